@@ -1,0 +1,269 @@
+"""The blocks of a cone, stacked by kind, and the Peirce coordinates that they give it.
+
+A Jordan frame c₁, …, cᵣ splits an algebra into orthogonal spaces Vᵢⱼ, one for each pair of
+eigenvalues. *Peirce coordinates* are coordinates in an orthonormal basis that respects the split.
+In them the derivative of a Löwner operator (Lemma 2.2) is a product with one weight per
+coordinate, so a set of pair weights is a plain vector of length `dim`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Element = Float[Array, " dim"]
+
+
+class Block(Protocol):
+    """What a simple algebra supplies. `SimpleAlgebra` documents each member."""
+
+    @property
+    def dim(self) -> int: ...
+    @property
+    def rank(self) -> int: ...
+    @property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]: ...
+    @property
+    def block_identity(self) -> np.ndarray: ...
+    def block_product(self, x: Element, y: Element) -> Element: ...
+    def decompose(self, x: Element) -> tuple[Array, Any]: ...
+    def to_peirce(self, basis: Any, h: Element) -> Element: ...
+    def from_peirce(self, basis: Any, h: Element) -> Element: ...
+
+
+class Run(NamedTuple):
+    """Consecutive copies of one block. Equality rows are half-lines with `equality` set."""
+
+    block: Block
+    copies: int
+    equality: bool = False
+
+
+class Stack(NamedTuple):
+    """All copies of one block, which begin at `start` in stacked order."""
+
+    block: Block
+    copies: int
+    start: int
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.start + self.copies * self.block.dim)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The static structure of a cone.
+
+    Rows in *stacked order* hold the equalities, then the half-lines, then each other kind of
+    block. Peirce coordinates, and every per-row array here, are in that order. Elements are in
+    the cone's own order, which is the same for `layout.stacked`.
+    """
+
+    runs: tuple[Run, ...]
+
+    @functools.cached_property
+    def dim(self) -> int:
+        return sum(run.copies * run.block.dim for run in self.runs)
+
+    @functools.cached_property
+    def equalities(self) -> int:
+        return sum(run.copies for run in self.runs if run.equality)
+
+    @functools.cached_property
+    def rank(self) -> int:
+        return sum(run.copies * run.block.rank for run in self.runs if not run.equality)
+
+    @functools.cached_property
+    def _rows_by_kind(self) -> dict[tuple[Block, bool], np.ndarray]:
+        rows: dict[tuple[Block, bool], list[np.ndarray]] = {}
+        start = 0
+        for block, copies, equality in self.runs:
+            stop = start + copies * block.dim
+            if stop > start:
+                rows.setdefault((block, equality), []).append(np.arange(start, stop))
+            start = stop
+        kinds = sorted(rows, key=lambda kind: (not kind[1], kind[0].dim > 1))
+        return {kind: np.concatenate(rows[kind]) for kind in kinds}
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """For each row in stacked order, its place in the cone's own order."""
+        return np.concatenate([np.zeros(0, int), *self._rows_by_kind.values()])
+
+    @functools.cached_property
+    def stacked(self) -> "Layout":
+        """The same cone with its rows in stacked order."""
+        kinds = self._rows_by_kind.items()
+        return Layout(tuple(Run(block, len(rows) // block.dim, eq) for (block, eq), rows in kinds))
+
+    @functools.cached_property
+    def stacks(self) -> tuple[Stack, ...]:
+        """One stack for each kind of block. Equalities share the stack of the half-lines."""
+        copies: dict[Block, int] = {}
+        for run in self.stacked.runs:
+            copies[run.block] = copies.get(run.block, 0) + run.copies
+        starts = np.cumsum([0, *(block.dim * count for block, count in copies.items())])
+        return tuple(
+            Stack(*item, int(at)) for item, at in zip(copies.items(), starts, strict=False)
+        )
+
+    def per_row(self, values: Callable[[Block], Any], dtype: type = float) -> np.ndarray:
+        """Tile `values(block)`, a scalar or one entry per coordinate, over all blocks."""
+        tiles = [
+            np.tile(np.broadcast_to(values(block), block.dim), copies)
+            for block, copies, _ in self.stacks
+        ]
+        return np.concatenate([np.zeros(0), *tiles]).astype(dtype)
+
+    @functools.cached_property
+    def is_equality(self) -> np.ndarray:
+        return np.arange(self.dim) < self.equalities
+
+    @functools.cached_property
+    def is_half_line(self) -> np.ndarray:
+        return self.per_row(lambda block: block.dim == 1, bool) & ~self.is_equality
+
+    @functools.cached_property
+    def is_diagonal(self) -> np.ndarray:
+        """Which Peirce coordinates lie along an idempotent: one for each eigenvalue."""
+        return self.per_row(lambda block: np.equal(*block.pairs), bool) & ~self.is_equality
+
+    @functools.cached_property
+    def trace_scale(self) -> np.ndarray:
+        """The κ in tr(x∘y) = κ xᵀy: 2 on second-order cones and 1 elsewhere.
+
+        This is the one place that relates the paper's inner product to the dot product of cone
+        programs and `jax.grad`. It follows from tr(e∘e) = rank.
+        """
+        return self.per_row(lambda block: block.rank / np.sum(block.block_identity**2))
+
+    @functools.cached_property
+    def unit(self) -> np.ndarray:
+        """The identity in the Peirce coordinates of any frame; 1 on equality rows."""
+        return (self.is_diagonal | self.is_equality) / np.sqrt(self.trace_scale)
+
+    @functools.cached_property
+    def identity(self) -> np.ndarray:
+        """The identity as an element; 0 on equality rows."""
+        stacked = self.per_row(lambda block: block.block_identity) * ~self.is_equality
+        return stacked[np.argsort(self.order)]
+
+    @functools.cached_property
+    def _is_stacked(self) -> bool:
+        return bool(np.all(np.diff(self.order) > 0))
+
+    def to_stacked(self, rows: Array) -> Array:
+        return rows if self._is_stacked else rows[self.order]
+
+    def from_stacked(self, rows: Array) -> Array:
+        return rows if self._is_stacked else rows[np.argsort(self.order)]
+
+    def split(self, rows: Array) -> list[Array]:
+        """Rows in stacked order, as one array of shape (copies, block.dim, …) for each stack."""
+        return [
+            rows[stack.rows].reshape(stack.copies, stack.block.dim, *rows.shape[1:])
+            for stack in self.stacks
+        ]
+
+    def join(self, parts: list[Array], like: Array) -> Array:
+        """The inverse of `split`. `like` is the result for a cone with no rows."""
+        flat = [part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]) for part in parts]
+        return jnp.concatenate(flat) if flat else like
+
+    def block_max(self, rows: Element) -> Element:
+        """For each row in stacked order, the largest entry of its block."""
+        parts = self.split(rows)
+        return self.join([jnp.broadcast_to(p.max(1, keepdims=True), p.shape) for p in parts], rows)
+
+    def product(self, x: Element, y: Element) -> Element:
+        """The Jordan product, block by block."""
+        factors = zip(self.split(self.to_stacked(x)), self.split(self.to_stacked(y)), strict=True)
+        parts = [
+            map_blocks(stack.block.block_product, *pair)
+            for stack, pair in zip(self.stacks, factors, strict=True)
+        ]
+        return self.from_stacked(self.join(parts, x))
+
+    def triple(self, x: Element, y: Element, z: Element) -> Element:
+        """The Jordan triple product {x y z}, which is (XYZ + ZYX)/2 for matrices."""
+        times = self.product
+        return times(times(x, y), z) + times(times(z, y), x) - times(times(x, z), y)
+
+    def decompose(self, x: Element) -> "Spectrum":
+        """Theorem 2.1 for every block. The result is a constant to autodiff."""
+        x = self.to_stacked(jax.lax.stop_gradient(x))
+        lefts, rights, bases = [], [], []
+        for stack, part in zip(self.stacks, self.split(x), strict=True):
+            eigenvalues, basis = map_blocks(stack.block.decompose, part)
+            left, right = stack.block.pairs
+            lefts.append(take(eigenvalues, left, axis=1))
+            rights.append(take(eigenvalues, right, axis=1))
+            bases.append(basis)
+        return Spectrum(self, self.join(lefts, x), self.join(rights, x), tuple(bases))
+
+
+class Spectrum(eqx.Module):
+    """A spectral decomposition: a frame, and the pair of eigenvalues of each Peirce coordinate.
+
+    `left` and `right` agree on diagonal coordinates. An equality row is its own eigenvalue.
+    `bases` holds what `decompose` returned for each stack, with the copies on the first axis.
+    """
+
+    layout: Layout = eqx.field(static=True)
+    left: Element
+    right: Element
+    bases: tuple[Any, ...]
+
+    def to_peirce(self, h: Element) -> Element:
+        """The Peirce coordinates of an element: an orthogonal change of basis."""
+        return self._rotate("to_peirce", self.layout.to_stacked(h))
+
+    def from_peirce(self, coordinates: Element) -> Element:
+        return self.layout.from_stacked(self._rotate("from_peirce", coordinates))
+
+    def diagonal(self, values: Element) -> Element:
+        """The Peirce coordinates of Σ valuesⱼ cⱼ, for `values` computed entrywise from `left`."""
+        unit = self.layout.unit.astype(values.dtype)
+        return values if np.all(unit == 1) else jnp.where(unit > 0, values, 0) * unit
+
+    def compose(self, values: Element) -> Element:
+        """Σ valuesⱼ cⱼ, as in (6), for `values` computed entrywise from `left`."""
+        return self.from_peirce(self.diagonal(values))
+
+    def weigh(self, pair_weights: Element, h: Element) -> Element:
+        """Scale the part of h in each space Vᵢⱼ by its weight, as in (7)."""
+        return self.from_peirce(pair_weights * self.to_peirce(h))
+
+    def _rotate(self, direction: str, rows: Element) -> Element:
+        layout = self.layout
+        parts = [
+            map_blocks(getattr(stack.block, direction), basis, part)
+            for stack, basis, part in zip(
+                layout.stacks, self.bases, layout.split(rows), strict=True
+            )
+        ]
+        return layout.join(parts, rows)
+
+
+def map_blocks(function: Callable[..., Any], *stacked: Any) -> Any:
+    """`vmap` over the copies in a stack. A lone block keeps its plain matrix products."""
+    if jax.tree.leaves(stacked)[0].shape[0] != 1:
+        return jax.vmap(function)(*stacked)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], stacked))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def take(values: Array, indices: np.ndarray, axis: int = 0) -> Array:
+    """Gather at fixed, valid indices, with none of the checks that traced indices need."""
+    if indices.shape == (values.shape[axis],) and np.all(indices == np.arange(len(indices))):
+        return values
+    where = (*[slice(None)] * (axis % values.ndim), indices.astype(np.int32))
+    return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)

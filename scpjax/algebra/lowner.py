@@ -1,0 +1,103 @@
+"""The Löwner operator (6) and its first two derivatives.
+
+Nothing here differentiates a decomposition, whose derivative is infinite at repeated eigenvalues.
+"""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+from scpjax.algebra.differences import ScalarFunction
+from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.vanishing import vanishing
+
+
+class LownerDerivative(eqx.Module):
+    """The linear map φ′(x) of Lemma 2.2. It is self-adjoint, and differentiable once in x."""
+
+    phi: ScalarFunction = eqx.field(static=True)
+    x: Element
+    spectrum: Spectrum
+    parameters: tuple[Array, ...]
+    pair_weights: Element
+
+    def __init__(
+        self, phi: ScalarFunction, x: Element, spectrum: Spectrum, *parameters: Array
+    ) -> None:
+        self.phi, self.x, self.spectrum, self.parameters = phi, x, spectrum, parameters
+        self.pair_weights = phi.first_difference(spectrum.left, spectrum.right, *parameters)
+
+    def __call__(self, h: Element) -> Element:
+        curvature = functools.partial(_second_derivative, self.phi)
+        change = vanishing(curvature, self.x, h, self.spectrum, self.parameters)
+        return self.spectrum.weigh(self.pair_weights, h) + change
+
+
+def lowner(layout: Layout, phi: ScalarFunction, x: Element, *parameters: Array) -> Element:
+    """φˢᶜ(x) of (6), differentiable in x and in the parameters of φ.
+
+    A parameter may hold one value for each row in stacked order, constant within each block.
+    """
+    if all(stack.block.dim == 1 for stack in layout.stacks):
+        return layout.from_stacked(phi.value(layout.to_stacked(x), *parameters))
+    return lowner_at(phi, x, layout.decompose(x), *parameters)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def lowner_at(phi: ScalarFunction, x: Element, spectrum: Spectrum, *parameters: Array) -> Element:
+    """`lowner` for an x whose decomposition is at hand."""
+    return spectrum.compose(phi.value(spectrum.left, *parameters))
+
+
+@functools.partial(lowner_at.defjvp, symbolic_zeros=True)
+def _lowner_jvp(phi: ScalarFunction, primals: Any, tangents: Any) -> tuple[Element, Element]:
+    (x, spectrum, *parameters), (dx, _, *changes) = primals, tangents
+    value = lowner_at(phi, *primals)
+    if isinstance(dx, SymbolicZero):
+        tangent = jnp.zeros_like(value)
+    else:
+        tangent = LownerDerivative(phi, x, spectrum, *parameters)(dx)
+
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def near_x(*moved: Array) -> Element:
+        # First order in x, so that the mixed second derivative is right.
+        current = [dict(zip(moving, moved, strict=True)).get(*p) for p in enumerate(parameters)]
+        weights = phi.first_difference(spectrum.left, spectrum.right, *current)
+        step = spectrum.weigh(weights, x - jax.lax.stop_gradient(x))
+        return spectrum.compose(phi.value(spectrum.left, *current)) + step
+
+    if moving:
+        tangent += jax.jvp(near_x, [parameters[i] for i in moving], [changes[i] for i in moving])[1]
+    return value, tangent
+
+
+def _second_derivative(
+    phi: ScalarFunction, k: Element, h: Element, spectrum: Spectrum, parameters: tuple[Array, ...]
+) -> Element:
+    """φ″(x)[k, h] = Σⱼ Wⱼ 2{k cⱼ h}, where Wⱼ has the pair weights φ[λᵢ, λⱼ, λₗ].
+
+    For the resolvent this is the familiar R k R h R + R h R k R, and Cauchy's formula carries it
+    to other functions. All blocks take their j-th idempotent at once.
+    """
+    layout = spectrum.layout
+    rank = max((stack.block.rank for stack in layout.stacks), default=0)
+    index = layout.per_row(lambda block: block.pairs[0], int)
+    on_diagonal = layout.unit > 0
+
+    def term(j: Array) -> Element:
+        chosen = on_diagonal & (index == j)
+        # A block of lower rank has no j-th eigenvalue, and its term is zero for any stand-in.
+        middle = layout.block_max(jnp.where(chosen, spectrum.left, -np.inf))
+        middle = jnp.where(middle == -np.inf, spectrum.left, middle)
+        weights = phi.second_difference(spectrum.left, middle, spectrum.right, *parameters)
+        idempotent = spectrum.compose(chosen.astype(h.dtype))
+        return 2 * weights * spectrum.to_peirce(layout.triple(k, idempotent, h))
+
+    return spectrum.from_peirce(jax.vmap(term)(jnp.arange(rank)).sum(0))

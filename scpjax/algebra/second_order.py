@@ -1,0 +1,73 @@
+"""The second-order cone, whose algebra is the spin factor. Every operation is O(n)."""
+
+import dataclasses
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from scpjax.algebra.cone import SimpleAlgebra, check_size
+from scpjax.algebra.layout import Element, Run
+from scpjax.algebra.orthant import HALF_LINE
+
+Direction = Float[Array, " dim-1"]
+ROOT_HALF = math.sqrt(0.5)
+
+
+@dataclasses.dataclass(frozen=True)
+class SecondOrder(SimpleAlgebra):
+    """Vectors (t, u) of length n with ‖u‖ ≤ t. The eigenvalues are t ± ‖u‖.
+
+    A frame is (1, ±d)/2 for a unit vector d. The Peirce coordinates are the components along
+    those two, then the rest of u after the Householder reflection that takes d to the first axis.
+    """
+
+    n: int
+
+    def __post_init__(self) -> None:
+        check_size(self, "n")
+
+    @property
+    def dim(self) -> int:
+        return self.n
+
+    @property
+    def rank(self) -> int:
+        return min(self.n, 2)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        return (Run(self, 1) if self.n > 1 else Run(HALF_LINE, self.n),)
+
+    @functools.cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        index = np.arange(self.n)
+        return (index == 1).astype(int), (index > 0).astype(int)
+
+    @property
+    def block_identity(self) -> np.ndarray:
+        return np.eye(1, self.n)[0]
+
+    def block_product(self, x: Element, y: Element) -> Element:
+        return jnp.concatenate([jnp.sum(x * y, keepdims=True), x[0] * y[1:] + y[0] * x[1:]])
+
+    def decompose(self, x: Element) -> tuple[Float[Array, "2"], Direction]:
+        t, u = x[0], x[1:]
+        # The sign makes d[0] nonnegative, which keeps the reflection free of cancellation.
+        radius = jnp.where(u[0] < 0, -1, 1) * jnp.sqrt(jnp.sum(u * u))
+        first_axis = np.eye(1, self.n - 1, dtype=x.dtype)[0]
+        direction = jnp.where(radius == 0, first_axis, u / jnp.where(radius == 0, 1, radius))
+        return jnp.stack([t + radius, t - radius]), direction
+
+    def to_peirce(self, basis: Direction, h: Element) -> Element:
+        along = jnp.sum(basis * h[1:])
+        across = h[2:] - basis[1:] * ((along + h[1]) / (1 + basis[0]))
+        return jnp.concatenate([ROOT_HALF * jnp.stack([h[0] + along, h[0] - along]), across])
+
+    def from_peirce(self, basis: Direction, h: Element) -> Element:
+        t, along = ROOT_HALF * (h[0] + h[1]), ROOT_HALF * (h[0] - h[1])
+        overlap = jnp.sum(basis[1:] * h[2:])
+        rest = h[2:] + basis[1:] * (along - overlap / (1 + basis[0]))
+        return jnp.concatenate([jnp.stack([t, basis[0] * along - overlap]), rest])

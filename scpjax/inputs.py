@@ -1,0 +1,108 @@
+"""Turn what a caller passes as problem data into arrays of one dtype and checked shapes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse as jax_sparse
+
+from scpjax.linalg.sparse import Pattern, SparseMatrix
+
+
+def as_arrays(**given: Any) -> list[Any]:
+    """Convert each argument to a dense array or a `SparseMatrix`, and all to one dtype.
+
+    JAX arrays decide the dtype, so a float32 network is not promoted by a NumPy constant. With
+    no JAX array, NumPy data stay in NumPy and keep their precision until they are solved.
+    """
+    arrays = [_as_array(name, value) for name, value in given.items()]
+    leaves = jax.tree.leaves(arrays)
+    floating = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    from_jax = [leaf for leaf in floating if isinstance(leaf, jax.Array) and not leaf.weak_type]
+    typed = [
+        leaf
+        for value, array in zip(given.values(), arrays, strict=True)
+        if not isinstance(value, int | float | list | tuple | jax.Array)
+        for leaf in jax.tree.leaves(array)
+        if jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    deciding = from_jax or typed
+    wide = not deciding or any(leaf.dtype.itemsize > 4 for leaf in deciding)
+    dtype = np.dtype(np.float64 if wide else np.float32)
+
+    def cast(leaf: Any) -> Any:
+        on_host = isinstance(leaf, np.ndarray)
+        return leaf.astype(dtype if on_host else jax.dtypes.canonicalize_dtype(dtype))
+
+    return jax.tree.map(cast, arrays)
+
+
+def as_vector(name: str, vector: Any, length: int | None, reason: str = "") -> Any:
+    """Check the last axis of a vector or batch of vectors. A single column counts as a vector."""
+    if isinstance(vector, SparseMatrix):
+        vector = vector.todense()
+    if length != 1 and vector.shape == (length, 1):
+        return vector[:, 0]
+    if vector.ndim == 0 or length not in (None, vector.shape[-1]):
+        wanted = f"({'n' if length is None else length},)"
+        raise ValueError(f"{name} has shape {vector.shape} but must have shape {wanted}{reason}.")
+    return vector
+
+
+def check_matrix(name: str, matrix: Any, shape: tuple[Any, Any], reason: str) -> None:
+    """Check the last two axes of a matrix or batch of matrices. A string stands for any size."""
+    found = matrix.shape[-2:]
+    if len(found) < 2 or any(
+        isinstance(w, int) and w != f for w, f in zip(shape, found, strict=True)
+    ):
+        wanted = f"({shape[0]}, {shape[1]})"
+        raise ValueError(f"{name} has shape {matrix.shape} but must have shape {wanted}{reason}.")
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if scipy.sparse.issparse(value):
+        value = SparseMatrix.from_scipy(value) if value.ndim == 2 else value.toarray()
+    elif isinstance(value, jax_sparse.JAXSparse):
+        value = _from_jax_sparse(name, value)
+    if isinstance(value, SparseMatrix):
+        data = _as_array(name, value.data)
+        entries = len(value.pattern.rows)
+        return value.with_data(as_vector(f"{name}.data", data, entries, ", as its pattern has"))
+    if not isinstance(value, jax.Array):
+        holds_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        try:
+            value = jnp.asarray(value) if holds_jax else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Data are real: use `pack` for a Hermitian matrix.")
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
+    return value
+
+
+def _from_jax_sparse(name: str, matrix: Any) -> Any:
+    """Keep a matrix sparse if its pattern is known. Traced indices fix no pattern."""
+    indices = jax.tree.leaves(matrix)[1:]
+    if matrix.ndim != 2 or any(isinstance(index, jax.core.Tracer) for index in indices):
+        return matrix.todense()
+    if isinstance(matrix, jax_sparse.BCOO) and matrix.n_sparse == 2:
+        rows, columns = np.asarray(matrix.indices).T
+    elif isinstance(matrix, jax_sparse.COO):
+        rows, columns = np.asarray(matrix.row), np.asarray(matrix.col)
+    elif isinstance(matrix, jax_sparse.BCSR | jax_sparse.CSR | jax_sparse.CSC):
+        stored = np.arange(len(matrix.indices))
+        major = np.searchsorted(np.asarray(matrix.indptr), stored, side="right") - 1
+        rows, columns = major, np.asarray(matrix.indices)
+        if isinstance(matrix, jax_sparse.CSC):
+            rows, columns = columns, rows
+    else:
+        return matrix.todense()
+    # JAX pads a pattern with indices past the end.
+    real = np.flatnonzero((rows < matrix.shape[0]) & (columns < matrix.shape[1]))
+    data = matrix.data if len(real) == len(rows) else matrix.data[real]
+    return SparseMatrix(data, Pattern(rows[real], columns[real], matrix.shape))

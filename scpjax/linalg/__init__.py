@@ -1,0 +1,1 @@
+"""Matrices, dense or sparse, and the Newton system that every method shares."""
