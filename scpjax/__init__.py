@@ -13,8 +13,14 @@ from scpjax.algebra import (
 from scpjax.linalg.sparse import SparseMatrix
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
 from scpjax.solution import History, Solution, SolveError, Stats, Status
+from scpjax.solve import solve
+from scpjax.solvers.settings import Automatic, ExponentialMultiplier, InteriorPoint
 
 __all__ = [
+    "Automatic",
+    "ExponentialMultiplier",
+    "InteriorPoint",
+    "solve",
     "Algebra",
     "ComplexSemidefinite",
     "Cone",

@@ -226,6 +226,10 @@ class Spectrum(eqx.Module):
         """The Peirce coordinates of an element: an orthogonal change of basis."""
         return self._rotate("to_peirce", self.layout.to_stacked(h))
 
+    def columns_to_peirce(self, matrix: Float[Array, "dim n"]) -> Float[Array, "dim n"]:
+        """`to_peirce` of each column."""
+        return jax.vmap(self.to_peirce, in_axes=1, out_axes=1)(matrix)
+
     def from_peirce(self, coordinates: Element) -> Element:
         return self.layout.from_stacked(self._rotate("from_peirce", coordinates))
 

@@ -1,0 +1,105 @@
+"""The implicit derivative of a solution with respect to the data.
+
+With v = z − s, and Π the Löwner operator that takes v to z, a solution satisfies
+
+    ∇f(x) + AᵀΠ(v) = 0,    Ax + Π(v) − v − b = 0.
+
+Let (g, h) be the change of the left sides with the data, and D = Π′(v). Then
+
+    H dx + AᵀD dv = −g,    A dx + (D − I) dv = −h,
+
+which dv = A dx + u turns into the symmetric system of `derivatives.system`. The rule is written
+in differentiable terms around one linear solve, so reverse mode and second order follow from it.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.lowner import LownerDerivative
+from scpjax.batching import select
+from scpjax.derivatives.system import Pair, System, factor_system, least_squares
+from scpjax.form import Form, Point
+from scpjax.linalg.matrix import transpose_times
+from scpjax.objective import Scalar, Smooth
+
+
+class Attached(NamedTuple):
+    """A solution that moves with the data."""
+
+    point: Point
+    value_change: Scalar
+    """Zero, with the derivative of the optimal value. That needs no linear solve."""
+
+
+def attach(form: Form, point: Point, usable: Bool[Array, ""]) -> Attached:
+    """Give a solution of `form` its derivatives. They are exactly zero unless it is `usable`."""
+    point = lax.stop_gradient(point)
+    if isinstance(form.objective, Smooth):
+        # f may be NaN at the stand-in below, and a NaN survives multiplication by zero.
+        objective = select(usable, form.objective, lax.stop_gradient(form.objective))
+        form = dataclasses.replace(form, objective=objective)
+    stand_in = jax.tree.map(lambda part: jnp.where(usable, part, 0), point)
+    constant = Attached(point, jnp.zeros((), point.x.dtype))
+    return select(usable, _attach(form, stand_in), constant)
+
+
+def linearise(form: Form, point: Point) -> tuple[LownerDerivative, System]:
+    """Π′(v), and the factored system."""
+    v = point.z - point.s
+    phi, parameters = form.splitting
+    derivative = LownerDerivative(phi, v, form.layout.decompose(v), *parameters)
+    hessian = form.objective.hessian(point.x)
+    weights = form.off_cone(1, derivative.pair_weights)
+    return derivative, factor_system(hessian, form.A, derivative.spectrum, weights)
+
+
+@eqx.filter_custom_jvp
+def _attach(form: Form, point: Point) -> Attached:
+    return Attached(point, jnp.zeros((), point.x.dtype))
+
+
+@_attach.def_jvp
+@jax.default_matmul_precision("highest")
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Attached, Attached]:
+    form, attached = primals[0], _attach(*primals)
+    (x, s, z), A = attached.point, form.A
+    derivative, system = linearise(form, attached.point)
+    spectrum: Spectrum = derivative.spectrum
+
+    def conditions(form: Form) -> tuple[Pair, Element, Scalar]:
+        moved = z if form.softness is None else form.dual_part(z - s, spectrum)
+        r = form.A @ x - form.b
+        stationarity = form.objective.gradient(x) + transpose_times(form.A, moved)
+        return (-stationarity, -r - moved), moved, form.objective.value(x) + z @ r
+
+    values, changes = eqx.filter_jvp(conditions, (form,), (tangents[0],))
+    right_side, direct, value_change = jax.tree.map(
+        lambda value, change: jnp.zeros_like(value) if change is None else change, values, changes
+    )
+
+    def dual_change(dv: Element) -> Element:
+        return form.off_cone(dv, derivative(dv))
+
+    def times(step: Pair) -> Pair:
+        dx, u = step
+        dz = dual_change(A @ dx + u)
+        bend = jax.jvp(form.objective.gradient, (x,), (dx,))[1]
+        return bend + transpose_times(A, dz), dz - u
+
+    @jax.default_matmul_precision("highest")
+    def solve(_: Any, sides: Pair) -> Pair:
+        dx, u = least_squares(system, (sides[0], spectrum.to_peirce(sides[1])))
+        return dx, spectrum.from_peirce(u)
+
+    dx, u = lax.custom_linear_solve(times, right_side, solve, symmetric=True)
+    dv = A @ dx + u
+    dz = dual_change(dv) + direct
+    ds = jnp.where(form.layout.is_equality, 0, dz - dv)
+    return attached, Attached(Point(dx, ds, dz), value_change)

@@ -1,0 +1,72 @@
+"""The one form that solvers and derivatives work on: min f(x) with Ax + s = b and s in K."""
+
+import dataclasses
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from scpjax.algebra.differences import POSITIVE_PART, ScalarFunction
+from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.lowner import lowner_at
+from scpjax.algebra.softening import SOFT_POSITIVE_PART
+from scpjax.linalg.matrix import scale
+from scpjax.linalg.newton import Vector
+from scpjax.linalg.sparse import Matrix
+from scpjax.objective import Objective
+
+
+class Point(NamedTuple):
+    """A primal point, its slack and a dual point."""
+
+    x: Vector
+    s: Element
+    z: Element
+
+
+class Softness(NamedTuple):
+    """Smoothing: z = exp(log_centre − s/width) takes the place of complementarity.
+
+    Both have an entry for each row and are constant within a block. Equality rows ignore them.
+    """
+
+    width: Element
+    log_centre: Element
+
+
+class Form(eqx.Module):
+    """A problem with finite data, and its rows in stacked order.
+
+    A row whose bound was +inf is not `active`, and its entry of b is a stand-in.
+    """
+
+    objective: Objective
+    A: Matrix
+    b: Element
+    active: Bool[Array, " dim"]
+    layout: Layout = eqx.field(static=True)
+    softness: Softness | None = None
+
+    def without_inactive_rows(self) -> "Form":
+        """Replace each inactive row by 0 ≤ 1, which no solver needs to treat specially."""
+        if not self.layout.is_half_line.any():
+            return self
+        dtype = self.b.dtype
+        A = scale(self.A, self.active.astype(dtype), jnp.ones(self.A.shape[1], dtype))
+        return dataclasses.replace(self, A=A, b=jnp.where(self.active, self.b, 1))
+
+    @property
+    def splitting(self) -> tuple[ScalarFunction, tuple[Element, ...]]:
+        """The scalar function, and its parameters, whose Löwner operator takes z − s to z."""
+        return (POSITIVE_PART, ()) if self.softness is None else (SOFT_POSITIVE_PART, self.softness)
+
+    def dual_part(self, v: Element, spectrum: Spectrum) -> Element:
+        """The z of v = z − s. Without smoothing, this is the projection on the dual cone."""
+        phi, parameters = self.splitting
+        return self.off_cone(v, lowner_at(phi, v, spectrum, *parameters))
+
+    def off_cone(self, on_equalities: Element | float, on_cones: Element) -> Element:
+        """Complete a dual quantity: its own value on equality rows, and zero on inactive rows."""
+        rows = jnp.where(self.active, on_cones, 0)
+        return jnp.where(self.layout.is_equality, on_equalities, rows)

@@ -1,0 +1,88 @@
+"""The two kinds of objective that solvers see: a quadratic, and any smooth convex function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from scpjax.linalg.newton import Square, Vector
+
+Scalar = Float[Array, ""]
+
+
+class Quadratic(eqx.Module):
+    """½xᵀPx + qᵀx. P is None for a linear objective."""
+
+    P: Square | None
+    q: Vector
+
+    def value(self, x: Vector) -> Scalar:
+        return x @ (self.gradient(x) + self.q) / 2
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.q if self.P is None else self.P @ x + self.q
+
+    def hessian(self, x: Vector) -> Square | None:
+        return self.P
+
+    def along(self, x: Vector, dx: Vector, gradient: Vector) -> Callable[[Scalar], tuple[Scalar, Any]]:
+        """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
+        slope = gradient @ dx
+        curvature = 0 if self.P is None else dx @ (self.P @ dx)
+        return lambda t: (t * (slope + t * curvature / 2), jnp.abs(t * slope))
+
+    def scaled(self, unit: Vector, factor: Scalar) -> "Quadratic":
+        """x ↦ factor·f(unit·x)."""
+        P = None if self.P is None else (factor * unit)[:, None] * self.P * unit[None, :]
+        return Quadratic(P, factor * unit * self.q)
+
+
+class Smooth(eqx.Module):
+    """x ↦ factor·f(unit·x, args) for a caller's f, with derivatives by autodiff.
+
+    Every array that f depends on, whether passed in `args` or closed over, is in `constants`, so
+    that batch and derivative rules see it.
+    """
+
+    function: Callable[..., Scalar] = eqx.field(static=True)
+    constants: list[Array]
+    unit: Vector
+    factor: Scalar
+
+    @classmethod
+    def of(cls, f: Callable[[Vector, Any], Scalar], args: Any, like: Vector) -> "Smooth":
+        """Trace f at a vector with the shape and dtype of `like`."""
+        traced, shape = jax.make_jaxpr(lambda x: f(x, args), return_shape=True)(like)
+        if getattr(shape, "shape", None) != () or not jnp.issubdtype(shape.dtype, jnp.floating):
+            raise ValueError(f"f must return one real number, but it returns {shape}.")
+        jaxpr = traced.jaxpr
+
+        def function(x: Vector, constants: list[Array]) -> Scalar:
+            return jnp.asarray(jax.core.eval_jaxpr(jaxpr, constants, x)[0], x.dtype)
+
+        return cls(function, list(traced.consts), jnp.ones_like(like), jnp.ones((), like.dtype))
+
+    def value(self, x: Vector) -> Scalar:
+        return self.factor * self.function(self.unit * x, self.constants)
+
+    def gradient(self, x: Vector) -> Vector:
+        return jax.grad(self.value)(x)
+
+    def hessian(self, x: Vector) -> Square:
+        return jax.jacfwd(self.gradient)(x)
+
+    def along(self, x: Vector, dx: Vector, gradient: Vector) -> Callable[[Scalar], tuple[Scalar, Any]]:
+        """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
+        start = self.value(x)
+        size = jnp.abs(start) + jnp.abs(gradient) @ jnp.abs(x)
+        return lambda t: (self.value(x + t * dx) - start, size)
+
+    def scaled(self, unit: Vector, factor: Scalar) -> "Smooth":
+        """x ↦ factor·f(unit·x)."""
+        return Smooth(self.function, self.constants, self.unit * unit, self.factor * factor)
+
+
+Objective = Quadratic | Smooth

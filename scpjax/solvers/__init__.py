@@ -1,0 +1,1 @@
+"""One file for each method. They share the loop, the stopping test and the Newton system."""

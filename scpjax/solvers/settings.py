@@ -1,0 +1,114 @@
+"""The solvers that `solve` accepts, and how each runs its methods on a scaled problem."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from scpjax.batching import when
+from scpjax.form import Form, Point
+from scpjax.linalg.newton import Vector
+from scpjax.objective import Quadratic, Scalar
+from scpjax.scaling import Scaling
+from scpjax.solvers.interior_point import InteriorPointMethod
+from scpjax.solvers.loop import RUNNING, Outcome, Solver, Verdict, begin, iterate, stopped_short
+from scpjax.solvers.multiplier import MultiplierMethod
+from scpjax.solvers.stopping import judge
+
+# Steps without progress before the multiplier method gives up: alone, and with a rescue at hand.
+LONE_PATIENCE = 150
+RESCUED_PATIENCE = 25
+# An interior-point method that pauses for this long has run into rounding error.
+INTERIOR_PATIENCE = 20
+# The share of `max_steps` that `Automatic` lets the multiplier method use.
+MULTIPLIER_SHARE = 0.4
+
+
+class Task(NamedTuple):
+    """One scaled problem, and where to start."""
+
+    form: Form
+    scaling: Scaling
+    valid: Bool[Array, ""]
+    x: Vector
+    warm: Point | None
+    warm_is_usable: Bool[Array, ""]
+    report: Callable[[Verdict], Verdict]
+    """Restates a verdict in the caller's terms. The point stays as it is."""
+
+    def judge(self, candidate: Any) -> Verdict:
+        return self.report(judge(self.form, self.scaling, *candidate))
+
+    def begin(self, solver: Solver) -> Outcome:
+        zero = jnp.zeros_like(self.form.b)
+        return begin(solver, Point(self.x, zero, zero), self.valid)
+
+    @property
+    def has_central_path(self) -> bool:
+        """Whether the interior-point method applies."""
+        return isinstance(self.form.objective, Quadratic) and self.form.softness is None
+
+
+class ConeSolver(Solver):
+    """A solver for `solve`."""
+
+    @abc.abstractmethod
+    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
+        """The outcome, and whether a rescue was called. Internal."""
+
+    def _multiplier(self, task: Task, patience: int, last_step: int | None = None) -> Outcome:
+        method = MultiplierMethod(task.form, self.tolerance(task.x.dtype))
+        state = method.start(task.x, task.warm, task.warm_is_usable)
+        start = task.begin(self)
+        return iterate(self, method, task.judge, state, start, patience=patience, last_step=last_step)
+
+    def _interior_point(self, task: Task, start: Outcome) -> Outcome:
+        method = InteriorPointMethod(task.form)
+        return iterate(self, method, task.judge, method.start(), start, patience=INTERIOR_PATIENCE)
+
+
+class ExponentialMultiplier(ConeSolver):
+    """The paper's Algorithm 5.1 with Newton inner steps. It takes the settings of `Solver`."""
+
+    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
+        return self._multiplier(task, LONE_PATIENCE), jnp.asarray(False)
+
+
+class InteriorPoint(ConeSolver):
+    """A primal-dual method with Nesterov-Todd scaling and a homogeneous embedding.
+
+    It ignores warm starts. Smoothing is a step of the multiplier method, which therefore solves a
+    smoothed problem with these settings.
+    """
+
+    max_steps: int = eqx.field(static=True, default=200)
+
+    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
+        if not task.has_central_path:
+            return self._multiplier(task, LONE_PATIENCE), jnp.asarray(False)
+        return self._interior_point(task, task.begin(self)), jnp.asarray(False)
+
+
+class Automatic(ConeSolver):
+    """The multiplier method, with the interior-point method as a rescue when it stalls.
+
+    `max_steps` bounds the two together. A `ConvexProgram` or a smoothed problem has no rescue.
+    """
+
+    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
+        if not task.has_central_path:
+            return self._multiplier(task, LONE_PATIENCE), jnp.asarray(False)
+        # A small budget is not worth dividing: the rescue starts from nothing.
+        share = max(int(MULTIPLIER_SHARE * self.max_steps), min(self.max_steps, RESCUED_PATIENCE))
+        outcome = self._multiplier(task, RESCUED_PATIENCE, share)
+        rescued = stopped_short(outcome.status) & (outcome.steps < self.max_steps)
+
+        def rescue(outcome: Outcome) -> Outcome:
+            # In a lockstep batch the members that need no rescue must not prolong it.
+            status = jnp.where(rescued, RUNNING, outcome.status)
+            return self._interior_point(task, outcome._replace(status=status))
+
+        return when(rescued, rescue, outcome), rescued

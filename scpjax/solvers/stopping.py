@@ -1,0 +1,78 @@
+"""The stopping test: residuals, gap and certificates of a candidate x and z."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from scpjax.algebra.layout import Element
+from scpjax.form import Form, Point
+from scpjax.linalg.matrix import largest, transpose_times
+from scpjax.linalg.newton import Vector
+from scpjax.objective import Quadratic, Scalar
+from scpjax.scaling import Scaling
+from scpjax.solvers.loop import Verdict
+
+
+def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
+    """Measure a candidate for the scaled `form`, after moving s and z into their cones.
+
+    Each residual is the larger of its values in the caller's units and in scaled units. The first
+    is the promise behind `optimal`. The second keeps tiny data from passing for being tiny.
+    """
+    image = form.A @ x
+    s, z = _complete(form, form.b - image, z)
+    gradient, pull = form.objective.gradient(x), transpose_times(form.A, z)
+    value, support = form.objective.value(x), form.b @ z
+    units = scaling.units
+
+    # A bound counts in its own block alone, so that one huge bound excuses no other row.
+    bound = form.layout.block_max(jnp.abs(form.b))
+    primal = _relative(image + s - form.b, units.s, [image], bound)
+    dual_terms = [gradient, pull]
+    if isinstance(form.objective, Quadratic):
+        dual_terms.append(form.objective.q)
+    dual = _relative(gradient + pull, scaling.dual / scaling.column, dual_terms, 0)
+
+    gap = jnp.zeros_like(value)
+    if form.softness is None:
+        # The difference of the objectives may vanish by cancellation while sᵀz does not.
+        difference = jnp.maximum(jnp.abs(x @ gradient + support), s @ z)
+        size = jnp.minimum(jnp.abs(value), jnp.abs(x @ gradient) + jnp.abs(value - x @ gradient) * isinstance(form.objective, Quadratic))
+        gap = difference / (jnp.minimum(1, 1 / scaling.objective_unit) + size)
+
+    unbounded = jnp.asarray(jnp.inf, x.dtype)
+    if isinstance(form.objective, Quadratic):
+        q = form.objective.q
+        unbounded = _certificate(jnp.maximum(largest(image + s), largest(gradient - q)), -q @ x)
+    certificates = jnp.stack([_certificate(largest(pull), -support), unbounded])
+    return Verdict(Point(x, s, z), value, jnp.stack([primal, dual, gap]), certificates)
+
+
+def _complete(form: Form, slack: Element, z: Element) -> tuple[Element, Element]:
+    """The s and z nearest to the given ones that the cones, or the smoothing, allow."""
+    layout = form.layout
+    if form.softness is not None:
+        v = jnp.where(layout.is_equality, z, z - slack)
+        z = form.dual_part(v, layout.decompose(v))
+        return jnp.where(form.active, z - v, slack), z
+
+    def project(v: Element) -> Element:
+        spectrum = layout.decompose(v)
+        # Adding the negative part leaves a point of the cone exactly as it is.
+        return v + spectrum.compose(jnp.maximum(-spectrum.left, 0))
+
+    s, projected = jax.vmap(project)(jnp.stack([slack, z]))
+    return jnp.where(layout.is_equality, 0, s), form.off_cone(z, projected)
+
+
+def _relative(residual: Array, unit: Array, terms: list[Array], own_term: Array | float) -> Scalar:
+    """The largest residual relative to 1 + the largest term, in both systems of units."""
+    units = jnp.stack([unit, jnp.ones_like(unit)])
+    size = jnp.max(jnp.abs(jnp.stack(terms)), axis=0)[None, :]
+    peak = jnp.max(units * size, axis=1, keepdims=True, initial=0)
+    own = units * jnp.broadcast_to(own_term, units.shape)
+    return largest(units * residual[None, :] / (1 + jnp.maximum(peak, own)))
+
+
+def _certificate(defect: Scalar, gain: Scalar) -> Scalar:
+    return jnp.where((gain > 0) & (gain < jnp.inf), defect / gain, jnp.inf)

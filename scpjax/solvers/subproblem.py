@@ -1,0 +1,69 @@
+"""The subproblem (28) of the exponential multiplier method, and its Newton model.
+
+With r = Ax − b, the multiplier of a row responds to x as w = w₀ + rate·r. On a cone w is ln z and
+the rate is μ/κ, where κ converts the dot product to the paper's inner product. On an equality row
+w is z itself, which gives the quadratic augmented Lagrangian.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from scpjax.algebra.differences import EXP, exp_difference
+from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.lowner import lowner_at
+from scpjax.form import Form
+from scpjax.linalg.newton import Vector
+from scpjax.objective import Scalar
+
+# An equality responds this much faster than a cone, so that it is met well before the end.
+EQUALITY_RATE = 100.0
+
+
+def penalty_rates(layout: Layout, mu: Scalar) -> Element:
+    """How fast each row's w responds to its residual."""
+    return mu * jnp.where(layout.is_equality, EQUALITY_RATE, 1 / layout.trace_scale).astype(mu.dtype)
+
+
+def subproblem(x: Vector, form: Form, log_multiplier: Element, mu: Scalar) -> Scalar:
+    """f(x) + μ⁻¹ tr exp(ln z + μ(Ax − b)), the function that (28) minimises."""
+    rates = penalty_rates(form.layout, mu)
+    w = log_multiplier + rates * (form.A @ x - form.b)
+    return form.objective.value(x) + penalty(w, form.layout.decompose(w), rates)
+
+
+@jax.custom_jvp
+def penalty(w: Element, spectrum: Spectrum, rates: Element) -> Scalar:
+    """μ⁻¹ tr exp(w) on the cones, plus w²/(2·rate) on the equalities."""
+    return jnp.sum(penalty_terms(spectrum, rates))
+
+
+@penalty.defjvp
+def _penalty_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    """Lemma 5.1: the gradient of tr exp is exp."""
+    (w, spectrum, rates), (dw, _, rate_change) = primals, tangents
+    layout = spectrum.layout
+    z = jnp.where(layout.is_equality, w, lowner_at(EXP, jnp.where(layout.is_equality, 0, w), spectrum))
+    through_rates = penalty_terms(spectrum, rates) @ (rate_change / rates)
+    return penalty(*primals), z @ (dw / rates) - through_rates
+
+
+def penalty_terms(spectrum: Spectrum, rates: Element) -> Element:
+    """The penalty's share from each eigenvalue and each equality."""
+    layout, eigenvalues = spectrum.layout, spectrum.left
+    on_cones = jnp.where(layout.is_diagonal, jnp.exp(eigenvalues), 0)
+    on_cones /= layout.trace_scale.astype(rates.dtype)
+    return jnp.where(layout.is_equality, eigenvalues**2 / 2, on_cones) / rates
+
+
+def multiplier(spectrum: Spectrum) -> Element:
+    """The Peirce coordinates of z = exp(w), the update (29). The gradient of (28) is ∇f + Aᵀz."""
+    eigenvalues = spectrum.left
+    values = jnp.where(spectrum.layout.is_equality, eigenvalues, jnp.exp(eigenvalues))
+    return spectrum.diagonal(values)
+
+
+def sensitivity(spectrum: Spectrum) -> Element:
+    """The pair weights G of dz = G dw. The Hessian of (28) is ∇²f + Aᵀ(rate·G)A."""
+    return jnp.where(spectrum.layout.is_equality, 1, exp_difference(spectrum.left, spectrum.right))
