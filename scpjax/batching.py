@@ -9,13 +9,16 @@ thread pool and blocks on the result, so that two at once deadlock a machine wit
 """
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Jaxpr, Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool
 
 T = TypeVar("T")
@@ -32,24 +35,19 @@ def lockstep() -> Iterator[None]:
 
 
 def per_member(function: Callable[..., T]) -> Callable[..., T]:
-    """Give `function` the batch rule. It is never differentiated: stop its gradients first.
+    """Give `function` the batch rule. Its result is a constant to autodiff.
 
-    The arguments are pytrees of arrays, and `function` closes over no traced value.
+    The arguments are pytrees of arrays. Only those that a `vmap` maps are indexed or copied.
     """
-    compiled = jax.jit(function)
-    member = jax.custom_batching.custom_vmap(compiled)
 
-    @member.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-        together = jax.vmap(compiled, in_axes=axes, axis_size=size)
-        if _force_lockstep.value or size == 0:
-            result = together(*arguments)
-        else:
-            # The loop calls `member`, so that an enclosing `vmap` meets this rule again.
-            in_turn = functools.partial(_in_turn, member, size, tuple(batched))
-            result = lax.platform_dependent(*arguments, cpu=in_turn, default=together)
-        return result, jax.tree.map(lambda _: True, result)
+    @jax.jit
+    @functools.wraps(function)
+    def member(*arguments: Any) -> T:
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        operands = lax.stop_gradient([*traced.consts, *jax.tree.leaves(arguments)])
+        body = _Body(traced.jaxpr, len(traced.consts), _force_lockstep.value)
+        results = _per_member.bind(*operands, body=body, levels=())
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return member
 
@@ -69,13 +67,63 @@ def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def _in_turn(member: Callable[..., T], size: int, batched: Any, *arguments: Any) -> T:
-    def run(index: Array) -> T:
-        def pick(flag: bool, leaf: Array) -> Array:
-            if not flag:
-                return leaf
-            return lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False)
+# `custom_vmap` with `platform_dependent` would trace both routes, which doubles the time to the
+# first call. This primitive only notes each `vmap`, and traces the one route that is lowered.
+_per_member = Primitive("scpjax_per_member")
+_per_member.multiple_results = True
 
-        return member(*jax.tree.map(pick, batched, arguments))
 
-    return lax.map(run, jnp.arange(size))
+@dataclasses.dataclass(frozen=True)
+class _Body:
+    jaxpr: Jaxpr
+    constants: int
+    lockstep: bool
+
+    def __call__(self, *operands: Array) -> list[Array]:
+        split = self.constants
+        return jax.core.eval_jaxpr(self.jaxpr, operands[:split], *operands[split:])
+
+
+class _Level(NamedTuple):
+    """One `vmap`: its size, and which operands carry it as their first axis."""
+
+    size: int
+    axes: tuple[int | None, ...]
+
+
+def _run(*operands: Array, body: _Body, levels: tuple[_Level, ...], on_cpu: bool) -> list[Array]:
+    if not levels:
+        return body(*operands)
+    (size, axes), inner = levels[0], functools.partial(_run, body=body, levels=levels[1:], on_cpu=on_cpu)
+    if body.lockstep or not on_cpu or size == 0:
+        return jax.vmap(inner, in_axes=axes, axis_size=size)(*operands)
+
+    def one(mapped: list[Array | None]) -> list[Array]:
+        pairs = zip(operands, mapped, strict=True)
+        return inner(*(shared if own is None else own for shared, own in pairs))
+
+    return lax.map(one, [None if axis is None else a for a, axis in zip(operands, axes, strict=True)])
+
+
+def _shapes(*operands: Any, body: _Body, levels: tuple[_Level, ...]) -> tuple[list[Any], Any]:
+    batch = tuple(level.size for level in levels)
+    results = [variable.aval for variable in body.jaxpr.outvars]
+    if batch:
+        results = [jax.core.ShapedArray(batch + r.shape, r.dtype, r.weak_type) for r in results]
+    return results, body.jaxpr.effects
+
+
+def _batch(operands: Any, axes: Any, *, body: _Body, levels: tuple[_Level, ...]) -> tuple[Any, Any]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
+    leading = [operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs]
+    level = _Level(size, tuple(None if axis is None else 0 for axis in axes))
+    results = _per_member.bind(*leading, body=body, levels=(level, *levels))
+    return results, [0] * len(results)
+
+
+_per_member.def_impl(functools.partial(_run, on_cpu=True))
+_per_member.def_effectful_abstract_eval(_shapes)
+batching.primitive_batchers[_per_member] = _batch
+mlir.register_lowering(_per_member, mlir.lower_fun(functools.partial(_run, on_cpu=False)))
+mlir.register_lowering(_per_member, mlir.lower_fun(functools.partial(_run, on_cpu=True)), "cpu")

@@ -17,6 +17,9 @@ from scpjax.algebra.orthant import HALF_LINE
 
 Matrix = Inexact[Array, "k k"]
 
+# Up to this dimension, one product with an explicit rotation beats two tiny matrix products.
+SMALL_BLOCK = 36
+
 
 @dataclasses.dataclass(frozen=True)
 class Hermitian(SimpleAlgebra):
@@ -122,10 +125,27 @@ class RealOrComplex(Hermitian):
         return eigh(self.unpack(x))
 
     def to_peirce(self, basis: Matrix, h: Element) -> Element:
+        if self.dim <= SMALL_BLOCK:
+            return _chain(self._rotation(basis), h)
         return self._pack_upper(_chain(basis.conj().T, self.unpack(h), basis))
 
     def from_peirce(self, basis: Matrix, h: Element) -> Element:
+        if self.dim <= SMALL_BLOCK:
+            return _chain(h, self._rotation(basis))
         return self._pack_upper(_chain(basis, self.unpack(h), basis.conj().T))
+
+    def _rotation(self, basis: Matrix) -> Float[Array, "dim dim"]:
+        """The matrix of H ↦ QᴴHQ in packed coordinates."""
+        rows, columns, component = self.entries
+        phase = (1j**component if self.components > 1 else 1) * self.entry_scale
+
+        def entries(of_h: np.ndarray, of_result: np.ndarray) -> Array:
+            return take(basis.ravel(), of_h[None, :] * self.k + of_result[:, None])
+
+        above = entries(rows, rows).conj() * entries(columns, columns)
+        below = entries(columns, rows).conj() * entries(rows, columns)
+        factors = [np.outer(phase.conj(), p / 2).astype(basis.dtype) for p in (phase, phase.conj())]
+        return (factors[0] * above + factors[1] * below).real
 
     def _pack_upper(self, matrix: Array) -> Array:
         parts = [matrix.real] if self.components == 1 else [matrix.real, matrix.imag]

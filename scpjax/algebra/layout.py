@@ -11,7 +11,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,6 +196,7 @@ class Layout:
         times = self.product
         return times(times(x, y), z) + times(times(z, y), x) - times(times(x, z), y)
 
+    @functools.partial(jax.jit, static_argnums=0, inline=True)
     def decompose(self, x: Element) -> "Spectrum":
         """Theorem 2.1 for every block. The result is a constant to autodiff."""
         x = self.to_stacked(jax.lax.stop_gradient(x))
@@ -210,14 +210,16 @@ class Layout:
         return Spectrum(self, self.join(lefts, x), self.join(rights, x), tuple(bases))
 
 
-class Spectrum(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spectrum:
     """A spectral decomposition: a frame, and the pair of eigenvalues of each Peirce coordinate.
 
     `left` and `right` agree on diagonal coordinates. An equality row is its own eigenvalue.
     `bases` holds what `decompose` returned for each stack, with the copies on the first axis.
     """
 
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata={"static": True})
     left: Element
     right: Element
     bases: tuple[Any, ...]
@@ -246,6 +248,7 @@ class Spectrum(eqx.Module):
         """Scale the part of h in each space Vᵢⱼ by its weight, as in (7)."""
         return self.from_peirce(pair_weights * self.to_peirce(h))
 
+    @functools.partial(jax.jit, static_argnums=1, inline=True)
     def _rotate(self, direction: str, rows: Element) -> Element:
         layout = self.layout
         parts = [

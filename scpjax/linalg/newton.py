@@ -58,10 +58,11 @@ class Rotated(eqx.Module):
 class Cholesky(eqx.Module):
     """A factor of a semidefinite matrix, shifted just enough to be definite."""
 
-    lower: Square
+    upper: Square
+    """Lᵀ. Stored by rows, it is L as LAPACK wants it, so that no solve has to copy it."""
 
     def solve(self, right_side: Vector) -> Vector:
-        return jax.scipy.linalg.cho_solve((self.lower, True), right_side)
+        return jax.scipy.linalg.cho_solve((self.upper.T, True), right_side)
 
 
 def newton_matrix(hessian: Square | None, A: Rotated, pair_weights: Element) -> Square:
@@ -79,11 +80,11 @@ def factor(matrix: Square, ridge: Float[Array, ""] | float) -> Cholesky:
         shift, _ = carry
         # The transpose of a symmetric matrix is free, and is in the order that LAPACK wants.
         shifted = jnp.where(on_diagonal, matrix * (1 + shift) + ridge, matrix).T
-        return shift * SHIFT_GROWTH, lax.linalg.cholesky(shifted, symmetrize_input=False)
+        return shift * SHIFT_GROWTH, lax.linalg.cholesky(shifted, symmetrize_input=False).T
 
     def failed(carry: tuple[Array, Square]) -> Array:
-        shift, lower = carry
-        return jnp.isnan(lower[-1, -1]) & (shift < SHIFT_GROWTH)
+        shift, upper = carry
+        return jnp.isnan(upper[-1, -1]) & (shift < SHIFT_GROWTH)
 
     if n == 0:
         return Cholesky(matrix)
