@@ -1,11 +1,144 @@
-"""AᵀWA for a sparse A."""
+"""AᵀWA for a sparse A, planned on the host from the pattern and run in chunks.
 
+The blocks of each stack are classed by how many columns touch them, and each class takes the route
+of least estimated cost. A route is one loop, however many blocks it serves.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Element, Spectrum
-from scpjax.linalg.sparse import SparseMatrix
+from scpjax.algebra.hermitian import RealOrComplex
+from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.second_order import SecondOrder
+from scpjax.linalg.sparse import Pattern, SparseMatrix
+from scpjax.linalg.sparse_blocks import Pairs, Panels, Patches, Sweep
+from scpjax.linalg.sparse_hermitian import MIN_ORDER, RoundTrips, Supports, Tiles
+from scpjax.linalg.sparse_plan import (
+    CHUNK,
+    KERNEL_COST,
+    Group,
+    Indices,
+    Route,
+    size_classes,
+    sum_at,
+)
+from scpjax.linalg.sparse_second_order import LowRank, as_half_lines
+
+# Places in the flattened result are 32-bit integers.
+MAX_COLUMNS = 2**16 - 1
+# The list of pairs is a constant of the compiled program, so it must stay short.
+MAX_PAIRS = CHUNK
+# Routes that rotate back, or expand a square, round worse. They must be this much cheaper.
+ROUNDING_PENALTY = 1.5
+# A solve traces its Newton matrix several times. Older plans are dropped to free their indices.
+PLANS_KEPT = 8
+
+
+class Plan(NamedTuple):
+    """The routes for each stack and, if positions repeat, the distinct position of each entry."""
+
+    routes: list[list[Route]]
+    merged: Indices | None
+
+
+class Choice(NamedTuple):
+    """A cost, and what plans the routes that have it."""
+
+    cost: float
+    routes: Callable[[], list[Route]]
 
 
 def sparse_gram(A: SparseMatrix, spectrum: Spectrum, pair_weights: Element) -> Float[Array, "n n"]:
-    rotated = spectrum.columns_to_peirce(A.todense())
-    return (rotated.T * pair_weights[None, :]) @ rotated
+    """Bᵀ diag(pair_weights) B, where B holds the Peirce coordinates of the columns of A.
+
+    The rows of A are in stacked order. The weights are nonnegative, and constant on each Peirce
+    space. The result is not meant to be differentiated.
+    """
+    n, layout = A.pattern.shape[1], spectrum.layout
+    routes, merged = plan(A.pattern, layout)
+    values = A.data if merged is None else sum_at(int(merged.max()) + 1, merged, A.data)
+    gram = jnp.zeros(n * n, A.dtype)
+    for stack, bases, weights in zip(
+        routes, spectrum.bases, layout.split(pair_weights), strict=True
+    ):
+        for route in stack:
+            gram = route.add(gram, values, bases, weights)
+    return gram.reshape(n, n)
+
+
+@functools.lru_cache(PLANS_KEPT)
+def plan(pattern: Pattern, layout: Layout) -> Plan:
+    """Choose and prepare the routes for a pattern."""
+    n, rows, columns = pattern.shape[1], pattern.rows, pattern.columns
+    if n > MAX_COLUMNS:
+        raise ValueError(f"The Newton matrix is dense, and order {n} is above {MAX_COLUMNS}.")
+    keys = rows.astype(np.int64) * n + columns
+    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    repeats = len(first) < len(keys)
+    if repeats:
+        rows, columns = rows[first], columns[first]
+    routes = []
+    for stack in layout.stacks:
+        source = np.flatnonzero((rows >= stack.start) & (rows < stack.rows.stop))
+        group = Group.of(stack.block, n, rows[source] - stack.start, columns[source], source)
+        routes.append(_for_stack(group).routes() if len(source) else [])
+    return Plan(routes, merged.astype(np.int32) if repeats else None)
+
+
+def _for_stack(stack: Group) -> Choice:
+    choices = []
+    if stack.block.dim == 1:
+        listed = _listed_rows(stack)
+        if listed.any():
+            choices.append(_only(Pairs, stack.subset(listed)))
+        stack = stack.subset(~listed)
+    if stack.copies:
+        width = len(np.unique(stack.column))
+        in_panels, panel_cost = np.zeros(stack.copies, bool), 0.0
+        patch_cost = functools.partial(Patches.cost_of_one, stack.block)
+        for chosen in size_classes(stack.widths, patch_cost):
+            group = stack.subset(chosen)
+            own, shared = _for_class(group), Panels.cost(group, width)
+            if shared <= own.cost:
+                in_panels, panel_cost = in_panels | chosen, panel_cost + shared
+            else:
+                choices.append(own)
+        if in_panels.any():
+            choices.append(Choice(panel_cost, lambda: [Panels(stack.subset(in_panels))]))
+    cost = sum(choice.cost for choice in choices)
+    return Choice(cost, lambda: [route for choice in choices for route in choice.routes()])
+
+
+def _listed_rows(rows: Group) -> np.ndarray:
+    """The shortest rows, as many as a list of pairs has room for."""
+    widths, counts = np.unique(rows.widths, return_counts=True)
+    fitting = widths[np.cumsum(counts * widths**2) <= MAX_PAIRS]
+    return rows.widths <= fitting.max(initial=0)
+
+
+def _for_class(group: Group) -> Choice:
+    """The best route that works on each copy's own columns."""
+    block = group.block
+    plain = _only(Patches, group)
+    if plain.cost <= KERNEL_COST or block.dim == 1:
+        return plain
+    exact, rounded = [plain], [_only(Sweep, group)]
+    if isinstance(block, SecondOrder) and LowRank.cost(group) < plain.cost:
+        rows = _for_stack(as_half_lines(group))
+        cost = LowRank.cost(group) + rows.cost
+        rounded.append(Choice(cost, lambda: [LowRank(group, rows.routes())]))
+    if isinstance(block, RealOrComplex) and block.k >= MIN_ORDER:
+        supports = Supports(group)
+        exact.append(_only(Tiles, supports))
+        rounded.append(_only(RoundTrips, supports))
+    penalised = [Choice(ROUNDING_PENALTY * cost, routes) for cost, routes in rounded]
+    return min(exact + penalised, key=lambda choice: choice.cost)
+
+
+def _only(route: type, entries: Group | Supports) -> Choice:
+    return Choice(route.cost(entries), lambda: [route(entries)])  # type: ignore[attr-defined]
