@@ -1,0 +1,183 @@
+import clarabel
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import scpjax as sj
+from scpjax.sides import other_side
+
+CLARABEL_CONES = {
+    sj.Zero: lambda cone: clarabel.ZeroConeT(cone.n),
+    sj.Nonnegative: lambda cone: clarabel.NonnegativeConeT(cone.n),
+    sj.SecondOrder: lambda cone: clarabel.SecondOrderConeT(cone.n),
+    sj.Semidefinite: lambda cone: clarabel.PSDTriangleConeT(cone.k),
+}
+# Rows 0-2, 3-8 and 15-20 are bounds. Row 9 bounds a variable for the second time.
+CONE = sj.Product(
+    sj.SecondOrder(3), sj.Nonnegative(9), sj.Zero(3), sj.Semidefinite(3), sj.SecondOrder(3)
+)
+BOUNDS, N = np.r_[:9, 15:21], 17
+
+concrete = other_side
+traced = jax.jit(other_side, static_argnums=1)
+recover = jax.jit(lambda side, *point: side.recover(*point))
+
+
+def by_clarabel(problem):
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-10
+    n, cones = len(problem.q), [CLARABEL_CONES[type(cone)](cone) for cone in problem.cone.cones]
+    data = (np.asarray(problem.q), problem.A.to_scipy(), np.asarray(problem.b))
+    found = clarabel.DefaultSolver(scipy.sparse.csc_array((n, n)), *data, cones, settings).solve()
+    objective = (-1 if problem.negated else 1) * (found.obj_val + float(problem.offset))
+    return str(found.status), objective, tuple(map(np.array, (found.x, found.s, found.z)))
+
+
+def model(off=(), zero=(), negated=False):
+    """A feasible and bounded problem, also with the rows `off` at +inf and the rows `zero` zeroed."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(CONE.dim, N))
+    columns = rng.permutation(N)[: len(BOUNDS)]
+    A[BOUNDS] *= np.eye(N)[columns]
+    A[9] = -A[3]
+    matrix = sj.SparseMatrix.from_scipy(scipy.sparse.coo_array(A))
+    matrix = matrix.with_data(np.where(np.isin(matrix.pattern.rows, zero), 0, matrix.data))
+    s, z = CONE.layout.identity + rng.uniform(-0.2, 0.2, (2, CONE.dim))
+    s[12:15] = z[list(off)] = 0
+    b = np.asarray(matrix) @ rng.normal(size=N) + s
+    b[list(off)] = np.inf
+    return sj.ConeProgram(-np.asarray(matrix).T @ z, matrix, b, CONE, offset=3.0, negated=negated)
+
+
+def with_entry(problem, field, index, value):
+    where = {"q": lambda p: p.q, "b": lambda p: p.b, "A": lambda p: p.A.data}[field]
+    changed = np.array(where(problem))
+    changed[index] = value
+    return eqx.tree_at(where, problem, changed)
+
+
+@pytest.mark.parametrize("build", [concrete, traced], ids=["concrete", "traced"])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"negated": True}, {"off": [4, 10]}, {"off": [3, 9]}, {"zero": [5, 11]}],
+    ids=str,
+)
+def test_both_sides_have_one_solution(build, changes):
+    problem = model(**changes)
+    side = build(problem, 1.0)
+    _, objective, expected = by_clarabel(problem)
+    status, dual_objective, dual_point = by_clarabel(side.problem)
+    assert side.faithful and "Solved" in status
+    assert dual_objective == pytest.approx(objective, abs=1e-7)
+    found = recover(side, *dual_point)
+    expected[1][np.isinf(problem.b)] = np.inf
+    np.testing.assert_allclose(np.concatenate(found), np.concatenate(expected), atol=2e-4)
+
+    restricted = jax.jit(lambda side, point: side.restrict(*point))(side, found)
+    dual_point[1][np.isinf(side.problem.b)] = np.inf
+    np.testing.assert_allclose(np.concatenate(restricted), np.concatenate(dual_point), atol=1e-6)
+
+
+def test_the_dual_has_one_variable_for_each_remaining_row():
+    dual = other_side(model(), 0.6).problem
+    assert dual.A.shape == (N + 6, 9)
+    assert dual.cone.layout.equalities == 2
+
+
+def test_problems_that_stay_on_their_own_side():
+    problem = model()
+    assert other_side(problem, 0.5) is None
+    assert other_side(sj.ConeProgram(problem.q, np.asarray(problem.A), problem.b, CONE), 1) is None
+    assert other_side(sj.ConeProgram(problem.q, problem.A, problem.b, CONE, np.eye(N)), 1) is None
+
+
+@pytest.mark.parametrize(
+    ("columns", "bounds"),
+    [
+        ([0, 0, 1, 2, 3, 4, 5], [1, 2, 3, 4, 5, 6]),
+        ([0, 1, 1, 2, 3, 4, 5], [0, 4, 5, 6]),
+        ([5, 0, 1, 2, 2, 3, 4], [0, 1, 2, 3]),
+    ],
+)
+def test_no_variable_has_two_bounds(columns, bounds):
+    cone = sj.Product(sj.Nonnegative(1), sj.SecondOrder(3), sj.SecondOrder(3))
+    A = scipy.sparse.coo_array(np.eye(6)[columns])
+    side = other_side(sj.ConeProgram(np.ones(6), A, np.ones(7), cone), 1.0)
+    assert sorted(side.split.bounds) == bounds
+
+
+def test_an_infeasible_problem_gets_its_certificate():
+    problem = with_entry(model(off=[4]), "b", 9, -1e2)
+    side = traced(problem, 1.0)
+    status, _, (x, s, z) = by_clarabel(side.problem)
+    assert status == "DualInfeasible"
+    z = np.asarray(recover(side, x, s, 0 * z, True).z)
+    z = z / -(np.nan_to_num(problem.b, posinf=0) @ z)
+    np.testing.assert_allclose(np.asarray(problem.A).T @ z, 0, atol=1e-7)
+    assert z[4] == 0 and z[9] > 0 and np.all(z[3:12] >= 0)
+
+
+def test_an_unbounded_problem_gets_its_certificate():
+    problem = model(off=range(3, 12))
+    problem = eqx.tree_at(lambda p: p.q, problem, np.ones(N))
+    side = traced(problem, 1.0)
+    status, _, (x, s, z) = by_clarabel(side.problem)
+    assert status == "PrimalInfeasible"
+    x, s, _ = map(np.asarray, recover(side, 0 * x, np.zeros_like(s), z, True))
+    assert problem.q @ x < 0
+    residual = (np.asarray(problem.A) @ x + s)[np.isfinite(problem.b)]
+    np.testing.assert_allclose(residual / (problem.q @ x), 0, atol=1e-7)
+
+
+def test_zeros_that_the_dual_cannot_express_are_flagged():
+    for problem in (model(zero=[1]), with_entry(model(zero=[5]), "b", 5, -1.0)):
+        side = traced(problem, 1.0)
+        assert not side.faithful
+        assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(side))
+        assert concrete(problem, 1.0).faithful
+
+
+@pytest.mark.parametrize("value", [np.nan, -np.inf, np.inf])
+def test_invalid_data_stay_invalid(value):
+    problem = model()
+    places = [("q", j) for j in range(N)] + [("A", e) for e in range(len(problem.A.data))]
+    places += [("b", i) for i in range(CONE.dim) if value != np.inf or not 3 <= i < 12]
+    for field, index in places:
+        dual = traced(with_entry(problem, field, index, value), 1.0).problem
+        data = np.r_[dual.q, dual.A.data, dual.offset, dual.b[:8]]
+        assert not np.isfinite(data).all(), (field, index)
+
+
+def test_gradients_agree_across_sides_with_loose_bounds():
+    def loss(point, objective):
+        x, s, z = point
+        return jnp.sum(jnp.sin(x)) + jnp.sum(z * z + jnp.where(s < jnp.inf, s, 0)) + objective
+
+    def direct(problem):
+        dense = eqx.tree_at(lambda p: p.A, problem, problem.A.todense())
+        solution = sj.solve(dense, sj.InteriorPoint(tol=1e-10))
+        return loss((solution.x, solution.s, solution.z), solution.objective)
+
+    def through_dual(problem):
+        side = other_side(problem, 1.0)
+        solution = sj.solve(side.problem, sj.InteriorPoint(tol=1e-10))
+        return loss(side.recover(solution.x, solution.s, solution.z), solution.objective)
+
+    problem = model(off=[4, 10], zero=[5])
+    expected, found = (jax.jit(jax.grad(f))(problem) for f in (direct, through_dual))
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3, equal_nan=False)
+
+
+def test_float32_keeps_its_dtype():
+    def there_and_back(problem):
+        side = other_side(problem, 1.0)
+        return side.problem, side.recover(*side.restrict(problem.q, problem.b, problem.b), True)
+
+    problem = jax.tree.map(np.float32, model())
+    shapes = jax.eval_shape(there_and_back, problem)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(shapes)} == {"float32"}
