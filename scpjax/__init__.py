@@ -12,8 +12,10 @@ from scpjax.algebra import (
 )
 from scpjax.linalg.sparse import SparseMatrix
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
+from scpjax.sharding import solve_batch
 from scpjax.solution import History, Solution, SolveError, Stats, Status
-from scpjax.solve import solve
+from scpjax.derivatives.report import DerivativeReport
+from scpjax.solve import check_derivative, solve
 from scpjax.solvers.settings import Automatic, ExponentialMultiplier, InteriorPoint
 
 __all__ = [
@@ -21,6 +23,9 @@ __all__ = [
     "ExponentialMultiplier",
     "InteriorPoint",
     "solve",
+    "solve_batch",
+    "check_derivative",
+    "DerivativeReport",
     "Algebra",
     "ComplexSemidefinite",
     "Cone",

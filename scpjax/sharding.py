@@ -1,0 +1,285 @@
+"""`solve_batch`: a batch split over devices and machines, and into chunks on each device."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
+
+from scpjax.checks import as_width, check_problem, member_shapes
+from scpjax.linalg.sparse import SparseMatrix
+from scpjax.problems import ConvexProgram, Problem
+from scpjax.solution import Solution
+from scpjax.solve import solve
+from scpjax.solvers.settings import ConeSolver
+
+# The most members in a chunk, and the most entries in their A and Newton matrices together. On a
+# CPU the scaled copies of a chunk's data should still be in the cache when their turn comes.
+CPU_CHUNK = (256, 2**21)
+# An accelerator wants wide chunks. At twenty or so working copies, this takes a few gigabytes.
+ACCELERATOR_CHUNK = (2**16, 2**25)
+
+Shape = tuple[int, ...]
+
+
+def solve_batch(
+    problem: Problem,
+    solver: ConeSolver | None = None,
+    *,
+    warm_start: Solution | None = None,
+    smoothing: ArrayLike | None = None,
+    gradient_smoothing: ArrayLike | None = None,
+    args_axes: PyTree[int | None] = None,
+    devices: Sequence[Any] | Mesh | None = None,
+    chunk_size: int | None = None,
+) -> Solution:
+    """Solve a batch of any size on several devices. It works under `jit`, `grad` and `jvp`.
+
+    An array with leading axes beyond those of one problem holds a value for each member. Any other
+    is shared. Devices do not communicate while they solve.
+
+    Args:
+        problem: A problem, some of whose arrays have the batch's axes in front.
+        solver: As for `solve`.
+        warm_start: One solution for all members, or a batch of them.
+        smoothing: As for `solve`: one number, or one for each member.
+        gradient_smoothing: Likewise.
+        args_axes: Which parts of a `ConvexProgram`'s `args` are batched, which their rank cannot
+            tell. It is 0 (batched), None (shared), or a pytree prefix of `args` that holds those.
+        devices: A sequence of devices, or a mesh whose axes all divide the batch. By default, the
+            mesh of `jax.set_mesh`, or else that of the data, or else all of `jax.devices()`.
+        chunk_size: The most members that a device works on at once, which bounds the working
+            memory of the solve and of its gradient. By default it suits the platform and problem.
+
+    Returns:
+        A `Solution` with the batch's axes in front of every array.
+    """
+    if not isinstance(problem, Problem):
+        check_problem(problem)
+    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
+        raise ValueError(f"chunk_size must be a positive Python integer, not {chunk_size!r}.")
+    call = {"problem": problem, "warm_start": _starting_point(warm_start)}
+    for name, width in (("smoothing", smoothing), ("gradient_smoothing", gradient_smoothing)):
+        call[name] = as_width(name, width) if np.ndim(width) == 0 else jnp.asarray(width)
+    is_batched, batch = _find_batch(call, args_axes)
+    mesh = _choose_mesh(devices, call)
+    if isinstance(mesh, Mesh):
+        call = jax.tree.map(functools.partial(_move, mesh), call, is_batched)
+    limit = int(chunk_size or _default_chunk(problem, mesh))
+    return _solve_batch(*eqx.partition(call, is_batched), solver, batch, mesh, limit)
+
+
+@eqx.filter_jit
+def _solve_batch(
+    batched: PyTree,
+    shared: PyTree,
+    solver: ConeSolver | None,
+    batch: Shape,
+    mesh: Mesh | AbstractMesh | None,
+    limit: int,
+) -> Solution:
+    shared, static = eqx.partition(shared, eqx.is_array)
+    size = math.prod(batch)
+
+    def member(own: PyTree, shared: PyTree) -> Solution:
+        return solve(solver=solver, **eqx.combine(own, shared, static))
+
+    def on_one_device(own: PyTree, shared: PyTree) -> Solution:
+        return _in_chunks(jax.vmap(lambda own: member(own, shared)), own, limit)
+
+    flat = jax.tree.map(lambda a: a.reshape(size, *a.shape[len(batch) :]), batched)
+    if size == 0:
+        shapes = jax.eval_shape(jax.vmap(member, (0, None)), flat, shared)
+        solution = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    elif mesh is None:
+        solution = on_one_device(flat, shared)
+    else:
+        solution = _on_mesh(on_one_device, flat, shared, mesh)
+    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), solution)
+
+
+def _starting_point(warm_start: Any) -> Solution | None:
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be an earlier Solution, not {type(warm_start).__name__}.")
+    return eqx.tree_at(lambda s: s.history, warm_start, None, is_leaf=lambda part: part is None)
+
+
+def _find_batch(call: dict[str, Any], args_axes: Any) -> tuple[PyTree[bool], Shape]:
+    """Which leaves are batched, and the batch shape that they agree on."""
+    problem = call["problem"]
+    ranks = {name: len(shape) for name, shape in member_shapes(problem).items()}
+    from_args = iter(_args_flags(problem, args_axes))
+    leaves, structure = jax.tree.flatten_with_path(call)
+    flags, found, marked = [], {}, {}
+    for (argument, *path), leaf in leaves:
+        field = path[0].name if path else None
+        name = f"{argument.key}{jax.tree_util.keystr(tuple(path))}"
+        if argument.key != "problem":
+            rank = int(field in ("x", "s", "z"))
+        elif field in ranks:
+            rank = 1 if isinstance(getattr(problem, field), SparseMatrix) else ranks[field]
+        else:
+            flags.append(field == "args" and next(from_args))
+            if flags[-1]:
+                marked[name] = np.shape(leaf)
+            continue
+        flags.append(np.ndim(leaf) > rank)
+        if flags[-1]:
+            found[name] = np.shape(leaf)[: np.ndim(leaf) - rank]
+
+    depth = max(map(len, found.values()), default=1)
+    found |= {name: shape[:depth] for name, shape in marked.items()}
+    if not found:
+        hint = " To batch over args, give args_axes." if isinstance(problem, ConvexProgram) else ""
+        raise ValueError(f"No array has a batch axis. For one problem, use solve.{hint}")
+    if len(batches := set(found.values())) > 1 or () in batches:
+        listed = ", ".join(f"{name} has {shape or 'none'}" for name, shape in found.items())
+        raise ValueError(f"Batched arrays must have the same batch axes, but {listed}.")
+    return jax.tree.unflatten(structure, flags), batches.pop()
+
+
+def _args_flags(problem: Problem, args_axes: Any) -> list[bool]:
+    """Whether each leaf of `args` is batched. What is not an array never is."""
+    if not isinstance(problem, ConvexProgram):
+        if args_axes is not None:
+            raise ValueError(f"args_axes is for a ConvexProgram, not a {type(problem).__name__}.")
+        return []
+    axes, structure = jax.tree.flatten(args_axes, is_leaf=lambda axis: axis is None)
+    if any(axis is not None and (type(axis) is not int or axis != 0) for axis in axes):
+        raise ValueError(f"args_axes may hold only 0 and None, not {args_axes!r}.")
+    try:
+        parts = structure.flatten_up_to(problem.args)
+    except ValueError as error:
+        raise ValueError(f"args_axes must be a pytree prefix of args: {error}") from None
+    return [
+        axis == 0 and eqx.is_array(leaf)
+        for axis, part in zip(axes, parts, strict=True)
+        for leaf in jax.tree.leaves(part)
+    ]
+
+
+def _choose_mesh(devices: Any, call: PyTree) -> Mesh | AbstractMesh | None:
+    """The mesh to split the batch over, or None if there is nothing to split it over."""
+    if isinstance(devices, Mesh | AbstractMesh):
+        return devices
+    if devices is None:
+        context = jax.sharding.get_abstract_mesh()
+        if not context.empty:
+            return None if context.are_all_axes_manual else context
+        for leaf in jax.tree.leaves(call):
+            if isinstance(leaf, jax.Array):
+                sharding = (jax.typeof(leaf) if _is_traced(leaf) else leaf).sharding
+                if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
+                    return sharding.mesh
+        if len(devices := jax.devices()) == 1:
+            return None
+    listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else []
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be a mesh or a list such as jax.devices(), not {devices!r}.")
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"devices names a device twice: {listed}.")
+    return Mesh(np.array(listed), ("batch",))
+
+
+def _is_traced(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
+def _move(mesh: Mesh, leaf: Any, is_batched: bool) -> Any:
+    """Bring an array that is committed to other devices onto the mesh, which `jit` would refuse."""
+    if not isinstance(leaf, jax.Array) or _is_traced(leaf) or not leaf.committed:
+        return leaf
+    if getattr(leaf.sharding, "mesh", None) == mesh:
+        return leaf
+    even = is_batched and len(leaf) % mesh.size == 0
+    spec = PartitionSpec(mesh.axis_names) if even else PartitionSpec()
+    return jax.device_put(leaf, NamedSharding(mesh, spec))
+
+
+def _default_chunk(problem: Problem, mesh: Mesh | AbstractMesh | None) -> int:
+    platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else jax.default_backend()
+    members, entries = CPU_CHUNK if platform == "cpu" else ACCELERATOR_CHUNK
+    m, n = problem.A.shape[-2:]
+    unknowns = m if "c" in member_shapes(problem) else n
+    return min(members, max(1, entries // max(1, m * n + unknowns**2)))
+
+
+def _on_mesh(
+    function: Callable[[PyTree, PyTree], Solution],
+    batched: PyTree,
+    shared: PyTree,
+    mesh: Mesh | AbstractMesh,
+) -> Solution:
+    """Give each device an equal share of the batch, and all of what is shared."""
+    axes = tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes)
+    count, size = math.prod(mesh.shape[axis] for axis in axes), _length(batched)
+    split, whole = PartitionSpec(axes), PartitionSpec()
+
+    def typed(tree: PyTree, divided: bool) -> PyTree:
+        """On explicit axes the layout is part of an array's type, and has to be asked for."""
+        if not mesh.explicit_axes:
+            return tree
+        spec = PartitionSpec(mesh.explicit_axes) if divided else whole
+        return jax.sharding.reshard(tree, NamedSharding(mesh, spec))
+
+    if size % count:
+        batched = _pad(typed(batched, False), -size % count)
+    # The solver's loops start from constants, which the check on varying axes would reject.
+    mapped = jax.shard_map(
+        function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
+    solution = mapped(typed(batched, True), typed(shared, False))
+    return jax.tree.map(lambda a: a[:size], typed(solution, False)) if size % count else solution
+
+
+def _in_chunks(function: Callable[[PyTree], Solution], batched: PyTree, limit: int) -> Solution:
+    """Go through the batch in equal chunks, so that the solver is compiled once."""
+    size = _length(batched)
+    if size <= limit:
+        return function(batched)
+    fewest = -(-size // limit)
+    # Padding copies the data, so smaller chunks that divide the batch are better.
+    count = next((count for count in range(fewest, 2 * fewest) if size % count == 0), fewest)
+    chunk = -(-size // count)
+    padded = _pad(batched, count * chunk - size)
+    chunks = jax.tree.map(lambda a: a.reshape(count, chunk, *a.shape[1:]), padded)
+    lean = jax.checkpoint(function, policy=_ends_an_iteration, prevent_cse=False)
+    return jax.tree.map(
+        lambda a: a.reshape(count * chunk, *a.shape[2:])[:size], lax.map(lean, chunks)
+    )
+
+
+def _ends_an_iteration(primitive: Any, *_: Any, **parameters: Any) -> bool:
+    """What reverse mode keeps of a chunk: the results of per-member work that ends in a status.
+
+    Those are vectors that took many steps to find. The scaled data and the derivative's factors
+    are matrices that take one, so the backward pass forms them chunk by chunk.
+    """
+    return primitive.name == "scpjax_per_member" and any(
+        not jnp.issubdtype(result.aval.dtype, jnp.inexact)
+        for result in parameters["body"].jaxpr.outvars
+    )
+
+
+def _pad(batched: PyTree, extra: int) -> PyTree:
+    """Append copies of the last member, which unlike zeros are sure to be data that f accepts."""
+
+    def pad(a: Array) -> Array:
+        return jnp.concatenate([a, jnp.broadcast_to(a[-1:], (extra, *a.shape[1:]))])
+
+    return jax.tree.map(pad, batched) if extra else batched
+
+
+def _length(batched: PyTree) -> int:
+    return len(jax.tree.leaves(batched)[0])
