@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from scpjax.algebra.layout import Element, Layout, take
 from scpjax.batching import per_member
@@ -18,7 +18,7 @@ from scpjax.linalg.matrix import dense, in_best_storage, largest, take_rows, tra
 from scpjax.linalg.newton import Rotated, Square, Vector, factor
 from scpjax.linalg.sparse import Matrix
 from scpjax.objective import Objective, Quadratic, Scalar, Smooth
-from scpjax.problems import ConeProgram, ConvexProgram, Problem, StandardProgram
+from scpjax.problems import ConeProgram, Problem, StandardProgram, member_shapes
 
 # P, with its diagonal scaled to 1, may miss symmetry or semidefiniteness by this much. Products
 # such as GᵀG in that dtype, and matrices printed to eight digits, miss by less.
@@ -43,8 +43,11 @@ class Canonical(eqx.Module):
     fixed: tuple[Element, Matrix] | None = None
     """c and Aᵀ at the entries of a standard program's x that a `Zero` cone fixes."""
 
-    def smoothed(self, epsilon: Scalar) -> "Canonical":
+    def smoothed(self, epsilon: Scalar | None) -> "Canonical":
         """One exact step of (28)-(29) from z = e with μ = 1/ε."""
+        if epsilon is None:
+            return self
+        epsilon = epsilon.astype(self.start.dtype)
         good = (epsilon > 0) & (epsilon < jnp.inf)
         width = jnp.where(good, epsilon, 1) * self.form.layout.trace_scale.astype(epsilon.dtype)
         form = dataclasses.replace(self.form, softness=Softness(width, jnp.zeros_like(width)))
@@ -52,7 +55,7 @@ class Canonical(eqx.Module):
 
     def restrict(self, point: Point) -> Point:
         """The caller's point, as a point of the form."""
-        x, s, z = (point.z, point.s, point.x) if self.dual else point
+        x, s, z = (part.astype(self.start.dtype) for part in (point[::-1] if self.dual else point))
         rows = self.layout.order[self.layout.dim - self.form.layout.dim :]
         active = self.form.active
         return Point(x, jnp.where(active, take(s, rows), 1), jnp.where(active, take(z, rows), 0))
@@ -68,14 +71,16 @@ class Canonical(eqx.Module):
         s, z = self.layout.from_stacked(s), self.layout.from_stacked(z)
         return Point(z, s, x) if self.dual else Point(x, s, z)
 
-    def value(self, point: Point) -> Scalar:
+    def value(self, point: Point, usable: Bool[Array, ""]) -> Scalar:
         """The caller's objective at a point of the form, before the offset and the sign."""
-        return self.form.b @ point.z if self.dual else self.form.objective.value(point.x)
+        if self.dual:
+            return self.form.b @ point.z
+        return self.form.objective.frozen_unless(usable).value(point.x)
 
 
 def canonical(problem: Problem) -> Canonical:
     """The form of an unbatched problem. Entries that are not finite become zeros."""
-    layout = problem.cone.layout
+    problem, layout = _in_one_dtype(problem), problem.cone.layout
     if isinstance(problem, StandardProgram):
         # The dual is min bᵀy with −Aᵀy + s = c. Where x is fixed at zero, it has no row.
         free, rest = np.split(layout.order, [layout.equalities])
@@ -105,6 +110,21 @@ def canonical(problem: Problem) -> Canonical:
     form, form_valid = _form(Smooth.of(problem.f, problem.args, start), A, b, layout.stacked)
     start, in_domain = _domain_point(*lax.stop_gradient((form, problem.x0)))
     return Canonical(form, valid & form_valid & in_domain, start, jnp.zeros((), A.dtype), layout)
+
+
+def _in_one_dtype(problem: Problem) -> Problem:
+    """Constructors leave one dtype, but `tree_at` and `vmap` can put in arrays of another."""
+
+    def data(problem: Problem) -> list[Array]:
+        return jax.tree.leaves([getattr(problem, name) for name in member_shapes(problem)])
+
+    dtype = jnp.result_type(*data(problem), jnp.float32)
+    if all(leaf.dtype == dtype and not leaf.weak_type for leaf in data(problem)):
+        return problem
+    fields = {name: getattr(problem, name) for name in member_shapes(problem)}
+    names = [name for name, value in fields.items() if value is not None]
+    cast = jax.tree.map(lambda leaf: leaf.astype(dtype), [fields[name] for name in names])
+    return eqx.tree_at(lambda p: [getattr(p, name) for name in names], problem, cast)
 
 
 def _form(objective: Objective, A: Matrix, b: Element, layout: Layout) -> tuple[Form, Array]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scpjax.problems import ConeProgram, ConvexProgram, Problem, StandardProgram
+from scpjax.problems import ConeProgram, ConvexProgram, Problem, StandardProgram, member_shapes
 from scpjax.solution import Solution, SolveError, Status
 from scpjax.solvers.settings import ConeSolver, InteriorPoint
 
@@ -48,23 +48,12 @@ def check_problem(problem: Any) -> None:
             f"{type(problem).__name__}. To solve a file, use solve(read(path))."
         )
     for name, shape in member_shapes(problem).items():
-        found = np.shape(value) if not hasattr(value := getattr(problem, name), "shape") else value.shape
-        if value is not None and found != shape:
+        value = getattr(problem, name)
+        if value is not None and (found := np.shape(value)) != shape:
             raise ValueError(
                 f"{name} has shape {found} but must have shape {shape}. "
                 "For a batch, use jax.vmap(solve) or solve_batch."
             )
-
-
-def member_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
-    """The shape of each of a problem's arrays, without batch axes."""
-    m, n = problem.A.shape[-2:]
-    if isinstance(problem, StandardProgram):
-        return {"c": (n,), "A": (m, problem.cone.dim), "b": (m,)}
-    constraints = {"A": (problem.cone.dim, n), "b": (m,)}
-    if isinstance(problem, ConvexProgram):
-        return {**constraints, "x0": (n,)}
-    return {"q": (n,), **constraints, "P": (n, n), "offset": ()}
 
 
 def check_solution(name: str, solution: Any, problem: Problem) -> None:

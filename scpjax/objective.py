@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from scpjax.batching import select
 from scpjax.linalg.newton import Square, Vector
 
 Scalar = Float[Array, ""]
@@ -38,6 +39,14 @@ class Quadratic(eqx.Module):
         """x ↦ factor·f(unit·x)."""
         P = None if self.P is None else (factor * unit)[:, None] * self.P * unit[None, :]
         return Quadratic(P, factor * unit * self.q)
+
+    def frozen_unless(self, usable: Bool[Array, ""]) -> "Quadratic":
+        """A quadratic is finite everywhere, so a failed solve needs no guard on its data."""
+        return self
+
+    def size(self, value: Scalar, x: Vector, gradient: Vector) -> Scalar:
+        """What the duality gap is measured against."""
+        return jnp.abs(value)
 
 
 class Smooth(eqx.Module):
@@ -83,6 +92,14 @@ class Smooth(eqx.Module):
     def scaled(self, unit: Vector, factor: Scalar) -> "Smooth":
         """x ↦ factor·f(unit·x)."""
         return Smooth(self.function, self.constants, self.unit * unit, self.factor * factor)
+
+    def frozen_unless(self, usable: Bool[Array, ""]) -> "Smooth":
+        """Cut the derivatives after a failed solve: f may be NaN there, and 0·NaN is NaN."""
+        return select(usable, self, jax.lax.stop_gradient(self))
+
+    def size(self, value: Scalar, x: Vector, gradient: Vector) -> Scalar:
+        """What the duality gap is measured against. A large constant in f must not loosen it."""
+        return jnp.minimum(jnp.abs(value), jnp.abs(x) @ jnp.abs(gradient))
 
 
 Objective = Quadratic | Smooth

@@ -129,7 +129,10 @@ class ConvexProgram(eqx.Module):
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function f(x, args), not {type(f).__name__}.")
-        A, b, x0 = as_arrays(A=A, b=b, x0=x0)
+        # The floating-point arrays in `args` have a say in the dtype, like those of a cone program.
+        inexact = [a for a in jax.tree.leaves(args) if eqx.is_inexact_array(a) and isinstance(a, jax.Array)]
+        voters = {f"args[{i}]": a.real for i, a in enumerate(inexact)}
+        A, b, x0, *_ = as_arrays(A=A, b=b, x0=x0, **voters)
         self.A, self.b = _constraints(A, b, cone)
         if x0 is not None:
             x0 = as_vector("x0", x0, A.shape[-1], ", one entry for each column of A")
@@ -139,6 +142,17 @@ class ConvexProgram(eqx.Module):
 
 
 Problem = ConeProgram | StandardProgram | ConvexProgram
+
+
+def member_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
+    """The shape of each of a problem's arrays, without batch axes."""
+    m, n = problem.A.shape[-2:]
+    if isinstance(problem, StandardProgram):
+        return {"c": (n,), "A": (m, problem.cone.dim), "b": (m,)}
+    constraints = {"A": (problem.cone.dim, n), "b": (m,)}
+    if isinstance(problem, ConvexProgram):
+        return {**constraints, "x0": (n,)}
+    return {"q": (n,), **constraints, "P": (n, n), "offset": ()}
 
 
 def _constraints(A: Any, b: Any, cone: Cone) -> tuple[Matrix, Array]:

@@ -25,6 +25,7 @@ from scpjax.objective import Quadratic, Scalar
 MAX_PASSES = 8
 # Rows and columns whose largest entry is within this factor of 1 need no further pass.
 BALANCED = 4.0
+FAR = 1e6
 
 
 class Scaling(eqx.Module):
@@ -77,7 +78,7 @@ def choose_scaling(form: Form, start: Vector) -> Scaling:
         curvature = jnp.abs(jnp.diagonal(objective.P))
     row, column = per_member(functools.partial(_equilibrate, form.layout))(form.A, curvature)
 
-    bound = _size(row * form.b)
+    bound = _size(_without_far_bounds(row * form.b, form.layout))
     slope = _size(column * objective.gradient(start))
     if curvature is None:
         primal = _power_of_two(bound)
@@ -113,6 +114,13 @@ def _equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[E
     start = (0, True, jnp.ones(m, A.dtype), jnp.ones(n, A.dtype))
     *_, row, column = lax.while_loop(lambda c: c[1] & (c[0] < MAX_PASSES), balance, start)
     return _power_of_two(row), _power_of_two(column)
+
+
+def _without_far_bounds(b: Element, layout: Layout) -> Element:
+    """Leave out bounds such as x ≤ 1e20, which stand for infinity and say nothing of x."""
+    loose = layout.is_half_line & (b > 0)
+    reference = jnp.maximum(largest(jnp.where(loose, 0, b)), jnp.min(b, where=loose, initial=jnp.inf))
+    return jnp.where(loose & (b > FAR * reference), 0, b)
 
 
 def _size(vector: Array) -> Scalar:

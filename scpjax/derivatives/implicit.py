@@ -24,10 +24,10 @@ from jaxtyping import Array, Bool
 from scpjax.algebra.layout import Element, Spectrum
 from scpjax.algebra.lowner import LownerDerivative
 from scpjax.batching import select
-from scpjax.derivatives.system import Pair, System, factor_system, least_squares
+from scpjax.derivatives.system import System, factor_system, least_squares
 from scpjax.form import Form, Point
 from scpjax.linalg.matrix import transpose_times
-from scpjax.objective import Scalar, Smooth
+from scpjax.objective import Scalar
 
 
 class Attached(NamedTuple):
@@ -41,13 +41,16 @@ class Attached(NamedTuple):
 def attach(form: Form, point: Point, usable: Bool[Array, ""]) -> Attached:
     """Give a solution of `form` its derivatives. They are exactly zero unless it is `usable`."""
     point = lax.stop_gradient(point)
-    if isinstance(form.objective, Smooth):
-        # f may be NaN at the stand-in below, and a NaN survives multiplication by zero.
-        objective = select(usable, form.objective, lax.stop_gradient(form.objective))
-        form = dataclasses.replace(form, objective=objective)
+    form = dataclasses.replace(form, objective=form.objective.frozen_unless(usable))
     stand_in = jax.tree.map(lambda part: jnp.where(usable, part, 0), point)
     constant = Attached(point, jnp.zeros((), point.x.dtype))
-    return select(usable, _attach(form, stand_in), constant)
+    return select(usable, _attach(form, stand_in, usable), constant)
+
+
+def derivative_only(value: Array) -> Array:
+    """Zero, with the derivatives of `value` where that is finite."""
+    finite = jnp.where(jnp.isfinite(value), value, 0)
+    return finite - lax.stop_gradient(finite)
 
 
 def linearise(form: Form, point: Point) -> tuple[LownerDerivative, System]:
@@ -61,23 +64,23 @@ def linearise(form: Form, point: Point) -> tuple[LownerDerivative, System]:
 
 
 @eqx.filter_custom_jvp
-def _attach(form: Form, point: Point) -> Attached:
+def _attach(form: Form, point: Point, usable: Bool[Array, ""]) -> Attached:
     return Attached(point, jnp.zeros((), point.x.dtype))
 
 
 @_attach.def_jvp
 @jax.default_matmul_precision("highest")
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Attached, Attached]:
-    form, attached = primals[0], _attach(*primals)
-    (x, s, z), A = attached.point, form.A
+    (form, _, usable), attached = primals, _attach(*primals)
+    (x, s, z), A, n = attached.point, form.A, form.A.shape[1]
     derivative, system = linearise(form, attached.point)
     spectrum: Spectrum = derivative.spectrum
 
-    def conditions(form: Form) -> tuple[Pair, Element, Scalar]:
+    def conditions(form: Form) -> tuple[Array, Element, Scalar]:
         moved = z if form.softness is None else form.dual_part(z - s, spectrum)
         r = form.A @ x - form.b
         stationarity = form.objective.gradient(x) + transpose_times(form.A, moved)
-        return (-stationarity, -r - moved), moved, form.objective.value(x) + z @ r
+        return -jnp.concatenate([stationarity, r + moved]), moved, form.objective.value(x) + z @ r
 
     values, changes = eqx.filter_jvp(conditions, (form,), (tangents[0],))
     right_side, direct, value_change = jax.tree.map(
@@ -87,18 +90,20 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Attached, Attached]:
     def dual_change(dv: Element) -> Element:
         return form.off_cone(dv, derivative(dv))
 
-    def times(step: Pair) -> Pair:
-        dx, u = step
+    def times(step: Array) -> Array:
+        dx, u = step[:n], step[n:]
         dz = dual_change(A @ dx + u)
         bend = jax.jvp(form.objective.gradient, (x,), (dx,))[1]
-        return bend + transpose_times(A, dz), dz - u
+        return jnp.concatenate([bend + transpose_times(A, dz), dz - u])
 
     @jax.default_matmul_precision("highest")
-    def solve(_: Any, sides: Pair) -> Pair:
-        dx, u = least_squares(system, (sides[0], spectrum.to_peirce(sides[1])))
-        return dx, spectrum.from_peirce(u)
+    def solve(_: Any, side: Array) -> Array:
+        dx, u = least_squares(system, (side[:n], spectrum.to_peirce(side[n:])))
+        # The system of a failed member may hold NaNs, which a zero cotangent would not remove.
+        return jnp.where(usable, jnp.concatenate([dx, spectrum.from_peirce(u)]), 0)
 
-    dx, u = lax.custom_linear_solve(times, right_side, solve, symmetric=True)
+    step = lax.custom_linear_solve(times, right_side, solve, symmetric=True)
+    dx, u = step[:n], step[n:]
     dv = A @ dx + u
     dz = dual_change(dv) + direct
     ds = jnp.where(form.layout.is_equality, 0, dz - dv)

@@ -37,7 +37,7 @@ def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
     if form.softness is None:
         # The difference of the objectives may vanish by cancellation while sᵀz does not.
         difference = jnp.maximum(jnp.abs(x @ gradient + support), s @ z)
-        size = jnp.minimum(jnp.abs(value), jnp.abs(x @ gradient) + jnp.abs(value - x @ gradient) * isinstance(form.objective, Quadratic))
+        size = form.objective.size(value, x, gradient)
         gap = difference / (jnp.minimum(1, 1 / scaling.objective_unit) + size)
 
     unbounded = jnp.asarray(jnp.inf, x.dtype)
