@@ -1,5 +1,6 @@
 """Turn what a caller passes as problem data into arrays of one dtype and checked shapes."""
 
+import math
 from typing import Any
 
 import jax
@@ -9,6 +10,10 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
 from scpjax.linalg.sparse import Pattern, SparseMatrix
+
+# A JAX sparse matrix with no fixed pattern is made dense up to this many elements: 128 MB in
+# float64, of which a solve holds several copies.
+MAX_DENSIFIED = 2**24
 
 
 def as_arrays(**given: Any) -> list[Any]:
@@ -42,7 +47,7 @@ def as_arrays(**given: Any) -> list[Any]:
 def as_vector(name: str, vector: Any, length: int | None, reason: str = "") -> Any:
     """Check the last axis of a vector or batch of vectors. A single column counts as a vector."""
     if isinstance(vector, SparseMatrix):
-        vector = vector.todense()
+        vector = np.asarray(vector) if isinstance(vector.data, np.ndarray) else vector.todense()
     if length != 1 and vector.shape == (length, 1):
         return vector[:, 0]
     if vector.ndim == 0 or length not in (None, vector.shape[-1]):
@@ -69,6 +74,8 @@ def _as_array(name: str, value: Any) -> Any:
     elif isinstance(value, jax_sparse.JAXSparse):
         value = _from_jax_sparse(name, value)
     if isinstance(value, SparseMatrix):
+        if not isinstance(value.pattern, Pattern) or value.data is None:
+            raise TypeError(f"{name} must be a SparseMatrix of values and a Pattern.")
         data = _as_array(name, value.data)
         entries = len(value.pattern.rows)
         return value.with_data(as_vector(f"{name}.data", data, entries, ", as its pattern has"))
@@ -86,23 +93,46 @@ def _as_array(name: str, value: Any) -> Any:
 
 
 def _from_jax_sparse(name: str, matrix: Any) -> Any:
-    """Keep a matrix sparse if its pattern is known. Traced indices fix no pattern."""
-    indices = jax.tree.leaves(matrix)[1:]
-    if matrix.ndim != 2 or any(isinstance(index, jax.core.Tracer) for index in indices):
+    """Keep a matrix, or a batch, sparse if it has one pattern that is known while tracing."""
+    positions = _positions(matrix)
+    if positions is None:
+        if matrix.ndim > 1 and math.prod(matrix.shape) > MAX_DENSIFIED:
+            raise ValueError(
+                f"{name} has no fixed pattern, and {matrix.shape} is too large to make dense. "
+                "Its indices are traced, differ across the batch or address dense blocks. Build "
+                "the problem, or a SparseMatrix, outside `jit` and pass that in."
+            )
         return matrix.todense()
-    if isinstance(matrix, jax_sparse.BCOO) and matrix.n_sparse == 2:
-        rows, columns = np.asarray(matrix.indices).T
-    elif isinstance(matrix, jax_sparse.COO):
-        rows, columns = np.asarray(matrix.row), np.asarray(matrix.col)
-    elif isinstance(matrix, jax_sparse.BCSR | jax_sparse.CSR | jax_sparse.CSC):
-        stored = np.arange(len(matrix.indices))
-        major = np.searchsorted(np.asarray(matrix.indptr), stored, side="right") - 1
-        rows, columns = major, np.asarray(matrix.indices)
-        if isinstance(matrix, jax_sparse.CSC):
-            rows, columns = columns, rows
-    else:
-        return matrix.todense()
+    shape = matrix.shape[-2:]
+    rows, columns = (np.where(i < 0, i + n, i) for i, n in zip(positions, shape, strict=True))
     # JAX pads a pattern with indices past the end.
-    real = np.flatnonzero((rows < matrix.shape[0]) & (columns < matrix.shape[1]))
-    data = matrix.data if len(real) == len(rows) else matrix.data[real]
-    return SparseMatrix(data, Pattern(rows[real], columns[real], matrix.shape))
+    real = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))
+    data = matrix.data if len(real) == len(rows) else matrix.data[..., real]
+    if data.shape[:-1] != matrix.shape[:-2]:
+        data = jnp.broadcast_to(data, (*matrix.shape[:-2], len(real)))
+    return SparseMatrix(data, Pattern(rows[real], columns[real], shape))
+
+
+def _positions(matrix: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    """The row and column of each stored entry, if they are fixed and shared by the batch."""
+    batch = matrix.ndim - 2
+    if batch < 0 or getattr(matrix, "n_dense", 0) or getattr(matrix, "n_batch", 0) != batch:
+        return None
+    indices = []
+    for index in jax.tree.leaves(matrix)[1:]:
+        if hasattr(index, "get_const"):
+            # Under `jit`, JAX wraps even constant NumPy indices in a tracer, which remembers them.
+            index = index.get_const()
+        if index is None or isinstance(index, jax.core.Tracer) or 0 in index.shape[:batch]:
+            return None
+        index = np.asarray(index, np.int64)
+        indices.append(index[(0,) * batch])
+        if not np.array_equal(index, np.broadcast_to(indices[-1], index.shape)):
+            return None
+    if isinstance(matrix, jax_sparse.BCOO):
+        return indices[0][:, 0], indices[0][:, 1]
+    if isinstance(matrix, jax_sparse.COO):
+        return indices[0], indices[1]
+    minor, pointers = indices
+    major = np.searchsorted(pointers, np.arange(len(minor)), side="right") - 1
+    return (minor, major) if isinstance(matrix, jax_sparse.CSC) else (major, minor)

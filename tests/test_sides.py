@@ -38,7 +38,7 @@ def by_clarabel(problem):
 
 
 def model(off=(), zero=(), negated=False):
-    """A feasible and bounded problem, also with the rows `off` at +inf and the rows `zero` zeroed."""
+    """A feasible, bounded problem with the rows `off` at +inf and the rows `zero` zeroed."""
     rng = np.random.default_rng(0)
     A = rng.normal(size=(CONE.dim, N))
     columns = rng.permutation(N)[: len(BOUNDS)]

@@ -1,9 +1,11 @@
 """A sparse matrix whose pattern is fixed and whose values may be traced."""
 
 import functools
+import operator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -12,14 +14,30 @@ from jaxtyping import Array, Float
 
 from scpjax.algebra.layout import take
 
+# Indices are 32-bit, so that they mean the same with x64 on or off.
+MAX_SIZE = 2**31 - 1
+# Adding a long row's terms one by one waits on each sum, so they are first added in short runs.
+RUN = 8
+# Runs repay their larger program from this many entries on.
+MIN_ENTRIES_FOR_RUNS = 2**15
+
 
 class Pattern:
     """The positions of a matrix's entries. Hashable, so that `jit` compiles once for each."""
 
     def __init__(self, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]) -> None:
-        self.rows, self.columns = np.array(rows, np.int32), np.array(columns, np.int32)
-        self.shape = (int(shape[0]), int(shape[1]))
-        self._key = (self.shape, self.rows.tobytes(), self.columns.tobytes())
+        self.shape = _checked_shape(shape)
+        stored = (
+            _as_bytes("row", rows, self.shape[0]),
+            _as_bytes("column", columns, self.shape[1]),
+        )
+        # These are read-only views, so the hash cannot go stale.
+        self.rows, self.columns = (np.frombuffer(indices, np.int32) for indices in stored)
+        if len(self.rows) != len(self.columns):
+            raise ValueError(
+                f"A pattern has {len(self.rows)} row indices but {len(self.columns)} for columns."
+            )
+        self._key = (self.shape, *stored)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -34,6 +52,19 @@ class Pattern:
     def transposed(self) -> "Pattern":
         return Pattern(self.columns, self.rows, self.shape[::-1])
 
+    @functools.cached_property
+    def runs(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """For long rows: the row of each run, and the entries in it, padded with −1."""
+        if len(self.rows) < MIN_ENTRIES_FOR_RUNS or np.mean(np.diff(self.rows) == 0) < 1 - 1 / RUN:
+            return None
+        order = np.argsort(self.rows, kind="stable")
+        rows, lengths = np.unique(self.rows, return_counts=True)
+        counts = -(-lengths // RUN)
+        padding = counts * RUN - lengths
+        entries = np.full(counts.sum() * RUN, -1, np.int32)
+        entries[np.arange(len(order)) + np.repeat(np.cumsum(padding) - padding, lengths)] = order
+        return np.repeat(rows, counts), entries.reshape(-1, RUN).T
+
 
 class SparseMatrix(eqx.Module):
     """Entries `data` at the positions in `pattern`. Entries at one position add up.
@@ -45,9 +76,14 @@ class SparseMatrix(eqx.Module):
     data: Float[Array, "*batch entries"]
     pattern: Pattern = eqx.field(static=True)
 
+    # Makes NumPy leave `vector @ matrix` to this class, rather than form the dense matrix.
+    __array_priority__ = 100
+
     @classmethod
     def from_scipy(cls, matrix: Any) -> "SparseMatrix":
         """Keep the stored entries of a SciPy matrix, in the order of its `tocoo()`."""
+        if not scipy.sparse.issparse(matrix):
+            raise TypeError(f"from_scipy takes a SciPy sparse matrix, not {type(matrix).__name__}.")
         entries = matrix.tocoo()
         return cls(entries.data.copy(), Pattern(entries.row, entries.col, entries.shape))
 
@@ -56,6 +92,7 @@ class SparseMatrix(eqx.Module):
         return SparseMatrix(data, self.pattern)
 
     def to_scipy(self) -> scipy.sparse.csc_array:
+        self._check_single("to_scipy")
         where = (self.pattern.rows, self.pattern.columns)
         return scipy.sparse.csc_array((np.asarray(self.data), where), shape=self.pattern.shape)
 
@@ -64,7 +101,9 @@ class SparseMatrix(eqx.Module):
         return zeros.at[..., self.pattern.rows, self.pattern.columns].add(self.data)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self.to_scipy().toarray(), dtype)
+        dense = np.zeros(self.shape, self.dtype)
+        np.add.at(dense, (..., self.pattern.rows, self.pattern.columns), np.asarray(self.data))
+        return np.asarray(dense, dtype)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,12 +124,63 @@ class SparseMatrix(eqx.Module):
     def __neg__(self) -> "SparseMatrix":
         return self.with_data(-self.data)
 
-    def __matmul__(self, vector: ArrayLike) -> Float[Array, " rows"]:
-        vector = jnp.asarray(vector)
-        if vector.shape != self.pattern.shape[1:]:
-            raise ValueError(f"Cannot multiply shapes {self.shape} and {vector.shape}.")
-        terms = self.data * take(vector, self.pattern.columns)
-        return jnp.zeros(self.pattern.shape[0], terms.dtype).at[self.pattern.rows].add(terms)
+    def __matmul__(self, other: ArrayLike) -> Float[Array, "rows ..."]:
+        """The product with a dense vector or matrix."""
+        other, pattern = jnp.asarray(other), self.pattern
+        self._check_single("A product")
+        if other.ndim not in (1, 2) or len(other) != pattern.shape[1]:
+            raise ValueError(f"Cannot multiply shapes {self.shape} and {other.shape}.")
+        if other.ndim == 2:
+            return jax.vmap(self.__matmul__, in_axes=1, out_axes=1)(other)
+        if pattern.runs is None:
+            rows, terms = pattern.rows, self.data * take(other, pattern.columns)
+        else:
+            # Both factors of the padding are zero, so it spreads no infinity.
+            rows, entries = pattern.runs
+            data, other = jnp.pad(self.data, (1, 0)), jnp.pad(other, (1, 0))
+            columns = np.append(pattern.columns, -1)[entries]
+            factors = zip(entries + 1, columns + 1, strict=True)
+            terms = sum(take(data, entry) * take(other, column) for entry, column in factors)
+        product = jnp.zeros_like(terms, shape=pattern.shape[0])
+        return product.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def __rmatmul__(self, other: ArrayLike) -> Float[Array, "... columns"]:
+        other = jnp.asarray(other)
+        if other.shape[-1:] != self.pattern.shape[:1]:
+            raise ValueError(f"Cannot multiply shapes {other.shape} and {self.shape}.")
+        return (self.T @ other.T).T
+
+    def _check_single(self, action: str) -> None:
+        if self.data.shape != self.pattern.rows.shape:
+            raise ValueError(
+                f"{action} needs data of shape {self.pattern.rows.shape}, one value for each entry "
+                f"of the pattern, not {self.data.shape}. Use `jax.vmap` for a batch."
+            )
 
 
 Matrix = Float[Array, "rows columns"] | SparseMatrix
+
+
+def _checked_shape(shape: Any) -> tuple[int, int]:
+    try:
+        m, n = map(operator.index, shape)
+    except (TypeError, ValueError):
+        raise TypeError(f"The shape of a pattern is two integers, not {shape!r}.") from None
+    if not (0 <= m <= MAX_SIZE and 0 <= n <= MAX_SIZE):
+        raise ValueError(f"The sizes of a pattern lie between 0 and {MAX_SIZE}, unlike {(m, n)}.")
+    return m, n
+
+
+def _as_bytes(axis: str, given: ArrayLike, size: int) -> bytes:
+    if isinstance(given, jax.core.Tracer):
+        raise TypeError(f"The {axis} indices of a pattern are fixed, so they cannot be traced.")
+    indices = np.asarray(given)
+    if indices.ndim != 1 or (indices.size and not np.issubdtype(indices.dtype, np.integer)):
+        raise TypeError(
+            f"The {axis} indices of a pattern are a vector of integers, not {indices.dtype} of "
+            f"shape {indices.shape}."
+        )
+    outside = indices[(indices < 0) | (indices >= size)]
+    if outside.size:
+        raise ValueError(f"The {axis} index {outside[0]} is outside a matrix of {size} {axis}s.")
+    return indices.astype(np.int32).tobytes()

@@ -56,8 +56,7 @@ class Pairs:
         self.first = np.repeat(np.arange(len(partners)), partners)
         shift = np.arange(len(partners)) - group.local - (np.cumsum(partners) - partners)
         self.second = np.arange(len(self.first)) + shift[self.first]
-        columns = group.column.astype(np.uint32)
-        self.places = columns[self.first] * np.uint32(group.n) + columns[self.second]
+        self.places = group.column[self.first] * group.n + group.column[self.second]
         self.source, self.rows = group.source, group.members[group.copy]
 
     @staticmethod

@@ -5,6 +5,7 @@ of least estimated cost. A route is one loop, however many blocks it serves.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ from scpjax.linalg.sparse_plan import (
 from scpjax.linalg.sparse_second_order import LowRank, as_half_lines
 
 # Places in the flattened result are 32-bit integers.
-MAX_COLUMNS = 2**16 - 1
+MAX_COLUMNS = math.isqrt(2**31 - 1)
 # The list of pairs is a constant of the compiled program, so it must stay short.
 MAX_PAIRS = CHUNK
 # Routes that rotate back, or expand a square, round worse. They must be this much cheaper.

@@ -1,7 +1,7 @@
 """The routes of `sparse_gram` for large real and complex semidefinite blocks.
 
 Column j of A is a Hermitian matrix Aⱼ, and its *support* is the set of rows that hold an entry.
-With Uⱼ for those rows of the frame Q, the rotated column is Bⱼ = Uⱼᴴ Aⱼ Uⱼ, at a cost of k² for each
+With Uⱼ for those rows of the frame Q, the rotated column is Bⱼ = Uⱼᴴ Aⱼ Uⱼ, at a cost of k² per
 row of the support. Columns are bucketed by the size of their support, so that a dense one does not
 slow the others. The result is Σ Wₐᵦ Re(conj(Bᵢ) Bⱼ)ₐᵦ, for the matrix W of pair weights.
 """
@@ -205,7 +205,7 @@ class RoundTrips:
         self.chunks = []
         for start, support, entries in supports.buckets:
             _, columns, size = support.shape
-            count, each = split_evenly(columns, 2 * CHUNK / max(k * k, self.entries.length))
+            count, each = split_evenly(columns, CHUNK / max(k * k, self.entries.length))
             chunk, within = np.divmod(supports.place[entries] - start, each)
             row_place = within * size + supports.row_rank[entries]
             target = row_place * size + supports.column_rank[entries]
@@ -229,8 +229,9 @@ class RoundTrips:
     @staticmethod
     def cost(supports: Supports) -> float:
         k, depth = supports.k, RoundTrips._needed(supports)[2]
-        products = 2 * k * k * (k + min(k, SMALL_PRODUCT_COST * depth) + ELEMENT_COST)
+        products = 2 * k * k * (k + min(k, SMALL_PRODUCT_COST * depth) + 2 * ELEMENT_COST)
         each = supports.width * supports.components**2 * products + supports.shared_cost
+        each += 2 * SCATTER_COST * supports.width**2
         entries = supports.width * len(supports.row) * ELEMENT_COST
         return KERNEL_COST * len(supports.buckets) + entries + supports.group.copies * each
 

@@ -179,8 +179,7 @@ def add_squares(
     gram: Gram, n: int, columns: Integer[Array, "*copies c"], squares: Float[Array, "*copies c c"]
 ) -> Gram:
     """Add small matrices to the rows and columns of the Gram matrix that they belong to."""
-    columns = columns.astype(np.uint32)
-    places = columns[..., :, None] * np.uint32(n) + columns[..., None, :]
+    places = columns[..., :, None] * n + columns[..., None, :]
     return add_at(gram, places.ravel(), squares.ravel())
 
 

@@ -64,7 +64,7 @@ class LowRank:
         directions, weights = gather((bases, weights), group.members.astype(np.int32))
         heavy = lax.top_k(jnp.abs(directions), HEAVY_ROWS)[1] + 1
         directions = jnp.pad(directions, ((0, 0), (1, 0)))
-        # Each row is summed into a slot: 0 for the light rows, 1 for t, then one for each heavy row.
+        # Each row is summed into a slot: 0 for the light rows, 1 for t, then one per heavy row.
         slots = jnp.zeros(directions.shape, np.int32).at[:, 0].set(1)
         numbers = jnp.broadcast_to(jnp.arange(2, HEAVY_ROWS + 2, dtype=np.int32), heavy.shape)
         slots = add_at(slots, (np.arange(group.copies)[:, None], heavy), numbers)
