@@ -1,11 +1,13 @@
 """Solve and differentiate symmetric cone programs in JAX."""
 
 from scpjax.algebra import (
+    Albert,
     Algebra,
     ComplexSemidefinite,
     Cone,
     Nonnegative,
     Product,
+    QuaternionSemidefinite,
     SecondOrder,
     Semidefinite,
     Zero,
@@ -26,6 +28,7 @@ __all__ = [
     "solve_batch",
     "check_derivative",
     "DerivativeReport",
+    "Albert",
     "Algebra",
     "ComplexSemidefinite",
     "Cone",
@@ -34,6 +37,7 @@ __all__ = [
     "History",
     "Nonnegative",
     "Product",
+    "QuaternionSemidefinite",
     "SecondOrder",
     "Semidefinite",
     "Solution",
