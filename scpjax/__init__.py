@@ -12,6 +12,8 @@ from scpjax.algebra import (
     Semidefinite,
     Zero,
 )
+from scpjax.io import FileFormatError, read, write
+from scpjax.limits import TooLargeError
 from scpjax.linalg.sparse import SparseMatrix
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
 from scpjax.sharding import solve_batch
@@ -47,4 +49,8 @@ __all__ = [
     "Stats",
     "Status",
     "Zero",
+    "FileFormatError",
+    "TooLargeError",
+    "read",
+    "write",
 ]

@@ -1,0 +1,124 @@
+"""The text in a file, however it was compressed and encoded, and atomic writing."""
+
+import codecs
+import contextlib
+import gzip
+import io
+import os
+import pathlib
+import secrets
+import shutil
+import zlib
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from scpjax.limits import MEMORY_VARIABLE, TooLargeError, memory_limit
+
+# UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+SIGNATURES = {
+    b"PK\x03\x04": "zip",
+    b"BZh91AY": "bzip2",
+    b"\xfd7zXZ": "xz",
+    b"\x28\xb5\x2f\xfd": "Zstandard",
+}
+GZIP_SIGNATURE = b"\x1f\x8b"
+# Line endings of every system, what word processors put for a minus, and invisible marks.
+REPLACEMENTS = {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n", "\u2212": "-", "\ufeff": "", "\u200b": ""}
+# Parsing holds about this many bytes for each byte of text.
+PARSING_OVERHEAD = 12
+# A file is unpacked in pieces, so that one that expands enormously is stopped in time.
+CHUNK = 2**20
+
+
+class FileFormatError(ValueError):
+    """A file is damaged, or holds a problem that is not a symmetric cone program."""
+
+    def __init__(self, path: str, line: int, cause: str) -> None:
+        super().__init__(path, line, cause)
+        self.path, self.line, self.cause = path, line, cause
+
+    def __str__(self) -> str:
+        return f"{self.path}, line {self.line}: {self.cause}"
+
+
+def load_text(path: str) -> str:
+    """The file's text with plain line endings."""
+    content = _load_bytes(path)
+    for signature, name in SIGNATURES.items():
+        if content.startswith(signature):
+            raise FileFormatError(path, 1, f"this is a {name} archive. Unpack it, or use gzip.")
+    text = _decode(content)
+    for old, new in REPLACEMENTS.items():
+        text = text.replace(old, new)
+    # DOS ends a file with Ctrl-Z.
+    text = text.removesuffix("\x1a")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise FileFormatError(path, line, "found binary data where text should be.")
+    return text
+
+
+def _load_bytes(path: str) -> bytes:
+    content, most = bytearray(), memory_limit() / PARSING_OVERHEAD
+    with open(path, "rb") as file:
+        is_packed = file.peek(2).startswith(GZIP_SIGNATURE)
+        stream: io.BufferedIOBase = gzip.GzipFile(fileobj=file) if is_packed else file
+        try:
+            while len(content) <= most and (chunk := stream.read1(CHUNK)):
+                content += chunk
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            cause = f"the gzip data are truncated or damaged ({error})."
+            raise FileFormatError(path, content.count(b"\n") + 1, cause) from None
+    if len(content) > most:
+        raise TooLargeError(
+            f"{path}: its text exceeds {most / 1e6:,.0f} MB, and parsing needs about "
+            f"{PARSING_OVERHEAD} times that. Set {MEMORY_VARIABLE} to change the limit."
+        )
+    return bytes(content)
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return content.decode(encoding, "replace")
+    # Every format starts with an ASCII character, whose zero byte gives away unmarked UTF-16.
+    if content[:2].count(0) == 1:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        # Only comments and names can hold other characters, so the code page does not matter.
+        return content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+
+
+@contextlib.contextmanager
+def atomic_file(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[BinaryIO]:
+    """A file that appears at `path` when the block ends, complete or not at all."""
+    target = pathlib.Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise OSError(f"{path} is not a regular file.")
+    draft = target.with_name(f".scpjax-{secrets.token_hex(8)}.part")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if not overwrite:
+            # This claims the name, and fails if another process took it in the meantime.
+            target.touch(exist_ok=False)
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,91 @@
+"""The memory that a solve needs, and the refusal of problems that would exhaust it."""
+
+import contextlib
+import math
+import os
+import pathlib
+
+MEMORY_VARIABLE = "SCPJAX_MEMORY_GB"
+GIGABYTE = 1e9
+
+# The Newton matrix, its factor, the previous factor and the temporaries of building them.
+NEWTON_COPIES = 6
+# The iterate, the best iterate, the directions and the residuals.
+VECTOR_COPIES = 60
+# The caller's A, the scaled A, and their indices or transposes.
+ENTRY_COPIES = 4
+# The frame and the eigensolver's workspace, for the largest matrix block.
+BLOCK_COPIES = 10
+
+# A container's limit, under versions 2 and 1 of Linux control groups.
+CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A problem needs more memory than the machine has."""
+
+
+def memory_limit() -> float:
+    """The bytes that a solve may use: `SCPJAX_MEMORY_GB` if set, else the machine's memory."""
+    setting = os.environ.get(MEMORY_VARIABLE)
+    if setting:
+        with contextlib.suppress(ValueError):
+            if float(setting) > 0:
+                return float(setting) * GIGABYTE
+        raise ValueError(f"{MEMORY_VARIABLE} must be a positive number or inf, not {setting!r}.")
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(pathlib.Path(path).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def check_size(
+    variables: int, rows: int, entries: int = 0, largest_matrix_order: int = 0, itemsize: int = 8
+) -> None:
+    """Raise `TooLargeError` if the estimate for one solve exceeds `memory_limit()`.
+
+    Args:
+        variables: The order of the Newton matrix.
+        rows: The dimension of the cone.
+        entries: The stored entries of A and P.
+        largest_matrix_order: The order of the largest semidefinite block.
+        itemsize: The bytes in one number.
+    """
+    variables, rows, entries, order = map(int, (variables, rows, entries, largest_matrix_order))
+    parts = [
+        (
+            NEWTON_COPIES * variables**2,
+            f"a dense Newton matrix of order {variables:,}",
+            "the dual form if it has fewer variables, or a sparse solver such as Clarabel or SCS",
+        ),
+        (
+            VECTOR_COPIES * rows + BLOCK_COPIES * order**2,
+            f"vectors of length {rows:,}",
+            "fewer rows or smaller semidefinite blocks",
+        ),
+        (ENTRY_COPIES * entries, f"{entries:,} matrix entries", "a sparse A and P"),
+    ]
+    needed, limit = itemsize * sum(part[0] for part in parts), memory_limit()
+    if needed > limit:
+        _, cause, advice = max(parts)
+        raise TooLargeError(
+            f"The problem needs about {_gigabytes(needed)}, mostly for {cause}, but the limit is "
+            f"{_gigabytes(limit)}. Try {advice}, or set {MEMORY_VARIABLE} to change the limit."
+        )
+
+
+def check_header(
+    variables: int, rows: int, entries: int = 0, largest_matrix_order: int = 0
+) -> None:
+    """Refuse sizes that are too large on whichever side the model comes to be solved."""
+    # The dual keeps a variable for each row that is no bound, and a variable has one such bound.
+    least_order = min(variables, max(rows - variables, 0))
+    check_size(least_order, max(rows, variables), entries, largest_matrix_order)
+
+
+def _gigabytes(size: float) -> str:
+    count = size / GIGABYTE
+    return f"{count:,.0f} GB" if 100 <= count < 1e9 else f"{count:.3g} GB"
