@@ -1,0 +1,1 @@
+"""Solve a folder of problem files beside Clarabel, SCS and SDPA."""

@@ -1,0 +1,79 @@
+"""The command's options."""
+
+import argparse
+import importlib.metadata
+import math
+from typing import NoReturn
+
+from scpjax.solvers.settings import Automatic, ConeSolver, ExponentialMultiplier, InteriorPoint
+
+SOLVERS: dict[str, type[ConeSolver]] = {
+    "automatic": Automatic,
+    "multiplier": ExponentialMultiplier,
+    "interior-point": InteriorPoint,
+}
+# The solver counts its steps in 32 bits.
+MOST_STEPS = 2**31 - 1
+EXIT_CODES = (
+    "Exit codes: 0 solved, 1 not solved to the tolerance, 2 bad input, 3 infeasible or unbounded."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def parser() -> argparse.ArgumentParser:
+    """A parser that raises `ValueError` for a mistake, so that all bad input is reported alike."""
+    top = _Parser(prog="scpjax", description="Solve symmetric cone programs.", epilog=EXIT_CODES)
+    top.add_argument("--version", action="version", version=f"scpjax {_version()}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="{solve,demo}")
+    for name, purpose in {
+        "solve": "solve the problem in a file",
+        "demo": "solve a small semidefinite program whose answer is known",
+    }.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, epilog=EXIT_CODES)
+        if name == "solve":
+            formats = "SDPA (.dat-s, .dat-c), CBF (.cbf) or MPS (.mps, .qps), plain or gzipped"
+            command.add_argument("file", metavar="FILE", help=formats)
+        _add_options(command)
+    return top
+
+
+def _add_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--json", action="store_true", help="print the result as one JSON object")
+    add("--tol", type=_tolerance, help="bound on the relative residuals and gap (default: 1e-8)")
+    add("--max-steps", type=_steps, metavar="N", help="the most Newton steps to take")
+    add("--solver", choices=SOLVERS, default="automatic", help="the method (default: automatic)")
+    add("--solution", metavar="PATH", help="save the result with x, s and z as JSON")
+    add("--overwrite", action="store_true", help="let --solution replace an existing file")
+    add(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        help="show each step on standard error (default: on a terminal, unless --json)",
+    )
+
+
+def _tolerance(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < 1:
+        raise argparse.ArgumentTypeError(f"must be a number between 0 and 1, not {text!r}")
+    return value
+
+
+def _steps(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= MOST_STEPS):
+        raise argparse.ArgumentTypeError(f"must be an integer from 1 to {MOST_STEPS}, not {text!r}")
+    return int(text)
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("scpjax")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
