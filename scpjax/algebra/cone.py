@@ -12,11 +12,20 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from scpjax.algebra.differences import EXP, LOG, POSITIVE_PART, ScalarFunction
+from scpjax.algebra.differences import EXP, LOG, POSITIVE_PART, SQRT, trace_function
+from scpjax.algebra.entropy import distance, entropy
 from scpjax.algebra.layout import Element, Layout, Run
-from scpjax.algebra.lowner import lowner
-
-Scalar = Float[Array, ""]
+from scpjax.algebra.lowner import lowner, lowner_at
+from scpjax.algebra.spectral import (
+    Eigenvalues,
+    Scalar,
+    eigenvalues,
+    frame,
+    inner,
+    onto_boundary,
+    spectral,
+    spectral_sum,
+)
 
 
 class Cone(abc.ABC):
@@ -55,6 +64,11 @@ class Cone(abc.ABC):
             )
         return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)
 
+    def _pair(self, x: ArrayLike, y: ArrayLike) -> tuple[Element, Element]:
+        x, y = self._element(x), self._element(y)
+        dtype = jnp.result_type(x, y)
+        return x.astype(dtype), y.astype(dtype)
+
 
 class Algebra(Cone):
     """A Euclidean Jordan algebra, and its cone of squares."""
@@ -70,13 +84,11 @@ class Algebra(Cone):
 
     def product(self, x: ArrayLike, y: ArrayLike) -> Element:
         """The Jordan product x∘y."""
-        return self._algebra.product(self._element(x), self._element(y))
+        return self._algebra.product(*self._pair(x, y))
 
     def inner(self, x: ArrayLike, y: ArrayLike) -> Scalar:
         """⟨x, y⟩ = tr(x∘y). On a second-order cone this is 2xᵀy."""
-        layout = self._algebra
-        terms = layout.to_stacked(self._element(x) * self._element(y))
-        return jnp.sum(layout.trace_scale.astype(terms.dtype) * terms)
+        return inner(self._algebra, *self._pair(x, y))
 
     def trace(self, x: ArrayLike) -> Scalar:
         """The sum of the eigenvalues."""
@@ -85,21 +97,36 @@ class Algebra(Cone):
 
     def quadratic(self, x: ArrayLike, y: ArrayLike) -> Element:
         """The quadratic representation Q(x)y = 2x∘(x∘y) − x²∘y."""
-        x = self._element(x)
-        return self._algebra.triple(x, self._element(y), x)
+        x, y = self._pair(x, y)
+        return self._algebra.triple(x, y, x)
 
-    def eigenvalues(self, x: ArrayLike) -> Float[Array, " rank"]:
-        """The eigenvalues in decreasing order, as in Theorem 2.1."""
-        layout = self._algebra
-        return -jnp.sort(-layout.decompose(self._element(x)).left[layout.is_diagonal])
+    def eigenvalues(self, x: ArrayLike) -> Eigenvalues:
+        """The eigenvalues in decreasing order, as in Theorem 2.1.
+
+        A simple eigenvalue has two derivatives. A repeated one has none, and is given the finite
+        stand-in ⟨cⱼ, dx⟩ for its row of `frame`. For a symmetric function of them, use `spectral`.
+        """
+        return eigenvalues(self._algebra, self._element(x))
 
     def frame(self, x: ArrayLike) -> Float[Array, "rank dim"]:
-        """A Jordan frame of x, one idempotent to a row, in the order of `eigenvalues`."""
-        layout = self._algebra
-        spectrum = layout.decompose(self._element(x))
-        rows = jnp.asarray(np.flatnonzero(layout.is_diagonal))
-        rows = rows[jnp.argsort(-spectrum.left[rows])]
-        return jax.vmap(spectrum.compose)(jax.nn.one_hot(rows, self.dim, dtype=spectrum.left.dtype))
+        """A Jordan frame of x, one idempotent to a row, in the order of `eigenvalues`.
+
+        It has one derivative, in which idempotents of equal eigenvalues do not mix.
+        """
+        return frame(self._algebra, self._element(x))
+
+    def spectral(self, f: Callable[[Eigenvalues], Scalar], x: ArrayLike) -> Scalar:
+        """The spectral function (8) of a symmetric JAX function: f(λ(x)).
+
+        It has two derivatives, and both are right at repeated eigenvalues.
+        """
+        return spectral(self._algebra, f, self._element(x))
+
+    def spectral_sum(self, phi: Callable[[Scalar], Scalar], x: ArrayLike) -> Scalar:
+        """Σ φ(λⱼ), with three derivatives in x. With `jnp.log` this is the log-determinant."""
+        x = self._element(x)
+        function, parameters = trace_function(phi, x.dtype)
+        return spectral_sum(function, x, self._algebra.decompose(x), *parameters)
 
     def lowner(self, phi: Callable[[Scalar], Scalar], x: ArrayLike) -> Element:
         """The Löwner operator (6) of a scalar JAX function: Σ φ(λⱼ)cⱼ.
@@ -108,12 +135,8 @@ class Algebra(Cone):
         repeated eigenvalues.
         """
         x = self._element(x)
-        closed, parameters = jax.closure_convert(lambda t: phi(t), jnp.zeros((), x.dtype))
-
-        def entrywise(t: Array, *parameters: Array) -> Array:
-            return jax.vmap(lambda entry: closed(entry, *parameters))(t).astype(t.dtype)
-
-        return lowner(self._algebra, ScalarFunction(entrywise), x, *parameters)
+        function, parameters = trace_function(phi, x.dtype)
+        return lowner(self._algebra, function, x, *parameters)
 
     def exp(self, x: ArrayLike) -> Element:
         """The exponential, which lies inside the cone."""
@@ -124,13 +147,22 @@ class Algebra(Cone):
         return lowner(self._algebra, LOG, self._element(x))
 
     def sqrt(self, x: ArrayLike) -> Element:
-        """The square root of a point of the cone."""
-        return self.lowner(jnp.sqrt, x)
+        """The square root of a point of the cone, which rounding may have put just outside."""
+        layout, x = self._algebra, self._element(x)
+        if layout.is_diagonal.all():
+            return jnp.sqrt(x)
+        return lowner_at(SQRT, x, onto_boundary(layout.decompose(x)))
+
+    def entropy(self, x: ArrayLike) -> Scalar:
+        """Φ(x) = tr(x∘ln x) of Lemma 3.2: convex, finite on the boundary and +∞ outside."""
+        return entropy(self._algebra, self._element(x))
 
     def distance(self, x: ArrayLike, y: ArrayLike) -> Scalar:
-        """H(x, y) = tr(x∘ln x − x∘ln y + y − x) of (12)."""
-        x, y = self._element(x), self._element(y)
-        return self.inner(x, self.log(x) - self.log(y)) + self.trace(y - x)
+        """H(x, y) = tr(x∘ln x − x∘ln y + y − x) of (12).
+
+        It is +∞ unless x is in the cone, to rounding, and y is in its interior.
+        """
+        return distance(self._algebra, *self._pair(x, y))
 
     @property
     def _algebra(self) -> Layout:

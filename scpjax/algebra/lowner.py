@@ -4,6 +4,7 @@ Nothing here differentiates a decomposition, whose derivative is infinite at rep
 """
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,10 @@ from jaxtyping import Array
 from scpjax.algebra.differences import ScalarFunction
 from scpjax.algebra.layout import Element, Layout, Spectrum
 from scpjax.algebra.vanishing import vanishing
+
+# The second derivative has one term for each idempotent. Beyond this many entries in all, they are
+# summed one at a time, so that a matrix of order k takes O(k²) memory.
+MAX_ENTRIES_AT_ONCE = 2**18
 
 
 class LownerDerivative(eqx.Module):
@@ -59,23 +64,35 @@ def lowner_at(phi: ScalarFunction, x: Element, spectrum: Spectrum, *parameters: 
 def _lowner_jvp(phi: ScalarFunction, primals: Any, tangents: Any) -> tuple[Element, Element]:
     (x, spectrum, *parameters), (dx, _, *changes) = primals, tangents
     value = lowner_at(phi, *primals)
-    if isinstance(dx, SymbolicZero):
-        tangent = jnp.zeros_like(value)
-    else:
+    if is_moving(dx):
         tangent = LownerDerivative(phi, x, spectrum, *parameters)(dx)
+    else:
+        tangent = jnp.zeros_like(value)
 
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-
-    def near_x(*moved: Array) -> Element:
+    def near_x(*current: Array) -> Element:
         # First order in x, so that the mixed second derivative is right.
-        current = [dict(zip(moving, moved, strict=True)).get(*p) for p in enumerate(parameters)]
         weights = phi.first_difference(spectrum.left, spectrum.right, *current)
-        step = spectrum.weigh(weights, x - jax.lax.stop_gradient(x))
-        return spectrum.compose(phi.value(spectrum.left, *current)) + step
+        step = vanishing(lambda k, w, at: w * at.to_peirce(k), x, weights, spectrum)
+        return spectrum.from_peirce(spectrum.diagonal(phi.value(spectrum.left, *current)) + step)
 
-    if moving:
-        tangent += jax.jvp(near_x, [parameters[i] for i in moving], [changes[i] for i in moving])[1]
+    if any(map(is_moving, changes)):
+        tangent += partial_jvp(near_x, parameters, changes)
     return value, tangent
+
+
+def is_moving(tangent: Any) -> bool:
+    """Whether a tangent in a rule with symbolic zeros may be nonzero."""
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def partial_jvp(function: Callable[..., Array], primals: Sequence, tangents: Sequence) -> Array:
+    """The tangent of `function`, which is differentiated in its moving arguments alone."""
+    moving = [i for i, tangent in enumerate(tangents) if is_moving(tangent)]
+
+    def restricted(moved: dict[int, Array]) -> Array:
+        return function(*(moved.get(i, primal) for i, primal in enumerate(primals)))
+
+    return jax.jvp(restricted, *([{i: side[i] for i in moving}] for side in (primals, tangents)))[1]
 
 
 def _second_derivative(
@@ -100,4 +117,7 @@ def _second_derivative(
         idempotent = spectrum.compose(chosen.astype(h.dtype))
         return 2 * weights * spectrum.to_peirce(layout.triple(k, idempotent, h))
 
-    return spectrum.from_peirce(jax.vmap(term)(jnp.arange(rank)).sum(0))
+    if rank * layout.dim <= MAX_ENTRIES_AT_ONCE:
+        return spectrum.from_peirce(jax.vmap(term)(jnp.arange(rank)).sum(0))
+    add = jax.checkpoint(lambda total, j: (total + term(j), None), prevent_cse=False)
+    return spectrum.from_peirce(jax.lax.scan(add, jnp.zeros_like(h), jnp.arange(rank))[0])

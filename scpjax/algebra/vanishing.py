@@ -20,10 +20,10 @@ _vanishing = Primitive("scpjax_vanishing")
 def vanishing(bilinear: Callable[..., Array], x: Array, h: Array, *constants: Any) -> Array:
     """Zero, with the derivative `bilinear(dx, h, *constants)` in x.
 
-    `bilinear` is self-adjoint in h and closes over no traced value. A further derivative in x
-    raises an error, since it would be wrong.
+    `bilinear` is self-adjoint in h and closes over no traced value. A further derivative, in x
+    or in the constants, raises an error, since it would be wrong.
     """
-    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(constants))
+    leaves, structure = jax.tree.flatten(constants)
 
     def flat(dx: Array, h: Array, *leaves: Array) -> Array:
         return bilinear(dx, h, *jax.tree.unflatten(structure, leaves))
@@ -39,8 +39,9 @@ def _last_order(x: Array) -> Array:
 @_last_order.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
-        "Löwner operators on cones other than Nonnegative have derivatives up to second order, "
-        "and this computation asks for a third."
+        "This computation asks for too high a derivative. On cones other than Nonnegative, "
+        "`frame` has one; `eigenvalues`, `spectral` and Löwner operators such as `log` have two; "
+        "`spectral_sum` and `entropy` have three. For tr φ(x), use `spectral_sum(phi, x)`."
     )
 
 
@@ -49,22 +50,29 @@ def _zeros(x: Array, h: Array, *constants: Array, bilinear: Any) -> Array:
 
 
 def _jvp(primals: Any, tangents: Any, *, bilinear: Any) -> tuple[Array, Any]:
-    (x, h, *constants), (dx, dh, *_) = primals, tangents
+    (x, h, *constants), (dx, dh, *changes) = primals, tangents
     value = _vanishing.bind(*primals, bilinear=bilinear)
     terms = []
     if not isinstance(dx, ad.Zero):
-        guarded = [_guard(leaf, x) for leaf in constants]
+        guarded = [frozen(leaf, x) for leaf in constants]
         terms.append(bilinear(dx, h, *guarded))
     if not isinstance(dh, ad.Zero):
         terms.append(_vanishing.bind(x, dh, *constants, bilinear=bilinear))
+    for change in changes:
+        if not isinstance(change, ad.Zero) and change.dtype != jax.dtypes.float0:
+            # The derivative in a constant is zero, but its own derivative in x is not.
+            refusal = _last_order(x).sum()
+            unread = jnp.where(refusal == 0, 0, change).sum()
+            terms.append(jnp.broadcast_to(refusal * unread, h.shape).astype(h.dtype))
     return value, sum(terms[1:], terms[0]) if terms else dh
 
 
-def _guard(constant: Array, x: Array) -> Array:
-    """The constant, made to depend on x in a way that cannot be differentiated."""
+def frozen(constant: Array, x: Array) -> Array:
+    """The constant, which now refuses to be differentiated, in itself or in x."""
     if not jnp.issubdtype(constant.dtype, jnp.floating):
         return constant
-    return constant + _last_order(x).sum().astype(constant.dtype)
+    refusal = _last_order(constant) + _last_order(x).sum().astype(constant.dtype)
+    return jax.lax.stop_gradient(constant) + refusal
 
 
 def _transpose(cotangent: Any, x: Array, h: Any, *constants: Array, bilinear: Any) -> list[Any]:

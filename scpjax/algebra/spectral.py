@@ -1,0 +1,201 @@
+"""Eigenvalues, frames and spectral functions (8), with derivatives from perturbation theory."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from scpjax.algebra.differences import ScalarFunction, choose, rounding
+from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.lowner import is_moving, lowner_at, partial_jvp
+from scpjax.algebra.vanishing import frozen, vanishing
+
+Scalar = Float[Array, ""]
+Eigenvalues = Float[Array, " rank"]
+
+# Composing and then decomposing a block of rank r moves its eigenvalues by less than this many
+# times √r units in the last place of the largest.
+RESOLUTION_UNITS = 16.0
+
+
+def resolution(spectrum: Spectrum) -> Element:
+    """For each Peirce coordinate, the rounding error in the eigenvalues of its block."""
+    layout, values = spectrum.layout, spectrum.left
+    units = layout.per_row(lambda block: RESOLUTION_UNITS * math.sqrt(block.rank))
+    return jnp.finfo(values.dtype).eps * units.astype(values.dtype) * layout.block_max(abs(values))
+
+
+def onto_boundary(spectrum: Spectrum) -> Spectrum:
+    """The spectrum with zero for each eigenvalue that is negative by rounding alone."""
+    floor = -resolution(spectrum)
+    left, right = (jnp.where((v < 0) & (v > floor), 0, v) for v in (spectrum.left, spectrum.right))
+    return dataclasses.replace(spectrum, left=left, right=right)
+
+
+def inner(layout: Layout, x: Element, y: Element) -> Scalar:
+    """tr(x∘y)."""
+    terms = layout.to_stacked(x * y)
+    return jnp.sum(layout.trace_scale.astype(terms.dtype) * terms)
+
+
+def eigenvalues(layout: Layout, x: Element) -> Eigenvalues:
+    """λ(x) of Theorem 2.1, in decreasing order."""
+    spectrum = layout.decompose(x)
+    return _eigenvalues(True, x, spectrum)[_decreasing(spectrum)]
+
+
+def frame(layout: Layout, x: Element) -> Float[Array, "rank dim"]:
+    """The idempotents of Theorem 2.1, in the order of `eigenvalues`."""
+    return _frame(x, layout.decompose(x))
+
+
+def spectral(layout: Layout, f: Callable[[Eigenvalues], Scalar], x: Element) -> Scalar:
+    """F(x) = f(λ(x)) of (8).
+
+    To second order, F is f of the diagonal Peirce coordinates, plus a quadratic form in the others
+    with weights (∂ᵢf − ∂ⱼf)/(λᵢ − λⱼ). Unlike those of one eigenvalue, they have a limit at a tie.
+    """
+    spectrum = layout.decompose(x)
+    order = _decreasing(spectrum)
+    values = _eigenvalues(False, x, spectrum)[order]
+    value = jnp.asarray(f(values))
+    if value.shape != ():
+        raise ValueError(
+            f"A spectral function needs f to return a scalar, not shape {value.shape}."
+        )
+    if layout.is_diagonal.all():
+        return value
+    i, j = (jnp.argsort(order)[index] for index in _pair_indices(layout))
+    weights = _gradient_differences(f, jax.lax.stop_gradient(values), i, j)
+    weights = jnp.where(layout.is_diagonal, 0, weights) * layout.trace_scale.astype(x.dtype)
+    return value + _quadratic_form(x, spectrum, weights).astype(value.dtype)
+
+
+def spectral_sum(phi: ScalarFunction, x: Element, spectrum: Spectrum, *parameters: Array) -> Scalar:
+    """Σ φ(λⱼ). Its gradient is the Löwner operator of φ′, so it has three derivatives."""
+    layout = spectrum.layout
+    if layout.is_diagonal.all():
+        return jnp.sum(phi.value(layout.to_stacked(x), *parameters))
+    return _spectral_sum(phi, x, spectrum, *parameters)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spectral_sum(phi: ScalarFunction, x: Element, spectrum: Spectrum, *parameters: Array) -> Array:
+    return jnp.sum(phi.value(spectrum.left, *parameters), where=spectrum.layout.is_diagonal)
+
+
+@functools.partial(_spectral_sum.defjvp, symbolic_zeros=True)
+def _spectral_sum_jvp(phi: ScalarFunction, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, spectrum, *parameters), (dx, _, *changes) = primals, tangents
+    value = _spectral_sum(phi, *primals)
+    tangent = jnp.zeros_like(value)
+    if is_moving(dx):
+        tangent += inner(spectrum.layout, lowner_at(phi.slope(), *primals), dx)
+    if any(map(is_moving, changes)):
+        identity = jnp.asarray(spectrum.layout.identity, x.dtype)
+
+        def trace(*current: Array) -> Array:
+            return inner(spectrum.layout, lowner_at(phi, x, spectrum, *current), identity)
+
+        tangent += partial_jvp(trace, parameters, changes)
+    return value, tangent
+
+
+def _decreasing(spectrum: Spectrum) -> Int[Array, " rank"]:
+    return jnp.argsort(-spectrum.left[spectrum.layout.is_diagonal])
+
+
+def _pair_indices(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """For each Peirce coordinate, the places of its two eigenvalues among the diagonal ones."""
+    pairs, start = [np.zeros((2, 0), int)], 0
+    for block, copies, _ in layout.stacks:
+        both = np.stack(block.pairs)
+        place = np.argsort(both[0, both[0] == both[1]])
+        offsets = start + block.rank * np.arange(copies)
+        pairs.append((place[both][:, None, :] + offsets[None, :, None]).reshape(2, -1))
+        start += block.rank * copies
+    left, right = np.concatenate(pairs, axis=1)
+    return left, right
+
+
+def _inverse_gaps(spectrum: Spectrum) -> Element:
+    """1/(λᵢ − λⱼ), or zero for a pair that rounding cannot tell apart."""
+    gap = spectrum.left - spectrum.right
+    tied = jnp.abs(gap) <= resolution(spectrum)
+    return jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
+
+
+def _bend(k: Element, coordinates: Element, spectrum: Spectrum) -> Element:
+    return spectrum.to_peirce(k) * coordinates
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _eigenvalues(curved: bool, x: Element, spectrum: Spectrum) -> Eigenvalues:
+    """The eigenvalues in stacked order. Unless `curved`, their second derivative is left out."""
+    return spectrum.left[spectrum.layout.is_diagonal]
+
+
+@_eigenvalues.defjvp
+def _eigenvalues_jvp(curved: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, spectrum), layout = primals, primals[1].layout
+    scale = layout.trace_scale.astype(x.dtype)
+    coordinates = spectrum.to_peirce(tangents[0])
+    tangent = (scale**0.5 * coordinates)[layout.is_diagonal]
+    if curved and not layout.is_diagonal.all():
+        # Each pair of eigenvalues repels, with the square of its coupling over its gap.
+        push = vanishing(_bend, x, coordinates, spectrum) * (scale * _inverse_gaps(spectrum))
+        left, right = _pair_indices(layout)
+        tangent = tangent.at[left].add(push).at[right].add(-push)
+    return _eigenvalues(curved, *primals), tangent
+
+
+@jax.custom_jvp
+def _frame(x: Element, spectrum: Spectrum) -> Float[Array, "rank dim"]:
+    left, _ = _pair_indices(spectrum.layout)
+    return jax.vmap(lambda i: spectrum.compose((left == i).astype(x.dtype)))(_decreasing(spectrum))
+
+
+@_frame.defjvp
+def _frame_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, spectrum = primals
+    left, right = _pair_indices(spectrum.layout)
+    turn = frozen(_inverse_gaps(spectrum), x) * spectrum.to_peirce(tangents[0])
+
+    def change(i: Array) -> Element:
+        return spectrum.from_peirce(((left == i).astype(x.dtype) - (right == i)) * turn)
+
+    return _frame(*primals), jax.vmap(change)(_decreasing(spectrum))
+
+
+def _gradient_differences(
+    f: Callable[[Eigenvalues], Scalar], values: Eigenvalues, i: Array, j: Array
+) -> Element:
+    """(∂ᵢf − ∂ⱼf)/(λᵢ − λⱼ), which tends to ∂ᵢᵢf − ∂ᵢⱼf for a symmetric f."""
+    gradient, hessian = jax.grad(f)(values), jax.hessian(f)(values)
+    noise = rounding(jnp.abs(gradient) + jnp.abs(hessian) @ jnp.abs(values))
+    limit = (hessian[i, i] + hessian[j, j]) / 2 - hessian[i, j]
+    spread = jnp.abs(hessian[i, i] - hessian[j, j])
+    rise = gradient[i] - gradient[j]
+    return choose(rise, noise[i] + noise[j], values[i], values[j], limit, spread)[0]
+
+
+@jax.custom_jvp
+def _quadratic_form(x: Element, spectrum: Spectrum, weights: Element) -> Scalar:
+    """Zero, with zero gradient, and with a Hessian that has these pair weights."""
+    return jnp.zeros((), x.dtype)
+
+
+@_quadratic_form.defjvp
+def _quadratic_form_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    x, spectrum, weights = primals
+
+    def curvature(k: Element, h: Element, spectrum: Spectrum, weights: Element) -> Element:
+        return spectrum.weigh(weights, k) * h
+
+    return _quadratic_form(*primals), vanishing(curvature, x, tangents[0], spectrum, weights).sum()
