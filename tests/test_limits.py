@@ -1,0 +1,63 @@
+import gzip
+import math
+
+import pytest
+
+import scpjax as sj
+from scpjax.limits import check_size, memory_limit
+from tests.io.samples import read_text
+
+
+@pytest.fixture(autouse=True)
+def one_gigabyte(monkeypatch):
+    monkeypatch.setenv("SCPJAX_MEMORY_GB", "1")
+
+
+def test_estimate_and_advice():
+    # Six copies of 5,000² numbers take 1.2 GB in float64, and half that in float32.
+    check_size(5000, 0, itemsize=4)
+    with pytest.raises(sj.TooLargeError, match="1.2 GB.*order 5,000.*1 GB.*SCPJAX_MEMORY_GB"):
+        check_size(5000, 0)
+    with pytest.raises(MemoryError, match="4.8 GB.*fewer rows"):
+        check_size(1, 10**7)
+    with pytest.raises(ValueError, match="3.2 GB.*sparse A"):
+        check_size(1, 1, 10**8)
+
+
+def test_setting(monkeypatch):
+    monkeypatch.setenv("SCPJAX_MEMORY_GB", "inf")
+    assert memory_limit() == math.inf
+    monkeypatch.delenv("SCPJAX_MEMORY_GB")
+    assert 1e8 < memory_limit() < 1e15
+    for setting in ("lots", "0", "nan"):
+        monkeypatch.setenv("SCPJAX_MEMORY_GB", setting)
+        with pytest.raises(ValueError, match="SCPJAX_MEMORY_GB must be"):
+            memory_limit()
+
+
+@pytest.mark.parametrize(
+    "extension, text, line",
+    [
+        (".dat-s", "1000000000000\n", 1),
+        (".dat-s", "1\n1\n1000000\n", 3),
+        (".dat-c", "50000\n1\n500\n", 3),
+        (".cbf", "VER\n3\nVAR\n9000000000 1\n", 4),
+        (".cbf", "VER\n3\nPSDVAR\n1\n100000\n", 5),
+        (".cbf", "VER\n3\nACOORD\n9000000000\n", 4),
+        (".cbf", "VER\n3\nVAR\n90000 1\nL+ 90000\nCON\n50000 1\nL= 50000\n", 8),
+    ],
+)
+def test_absurd_header_is_refused_at_its_line(tmp_path, extension, text, line):
+    with pytest.raises(sj.TooLargeError, match=f"model{extension}, line {line}: .* GB.*Try"):
+        read_text(tmp_path, extension, text)
+
+
+def test_many_variables_with_few_rows_are_read(tmp_path):
+    text = "VER\n3\nOBJSENSE\nMIN\nVAR\n90000 1\nL+ 90000\nCON\n5 1\nL= 5\n"
+    assert read_text(tmp_path, ".cbf", text).A.shape == (90005, 90000)
+
+
+def test_text_that_unpacks_beyond_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setenv("SCPJAX_MEMORY_GB", "0.012")
+    with pytest.raises(sj.TooLargeError, match="exceeds 1 MB"):
+        read_text(tmp_path, ".cbf.gz", gzip.compress(b"\n" * 3_000_000))
