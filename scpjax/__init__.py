@@ -1,5 +1,8 @@
 """Solve and differentiate symmetric cone programs in JAX."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from scpjax.algebra import (
     Albert,
     Algebra,
@@ -15,6 +18,7 @@ from scpjax.algebra import (
 from scpjax.io import FileFormatError, read, write
 from scpjax.limits import TooLargeError
 from scpjax.linalg.sparse import SparseMatrix
+from scpjax.plot import plot_convergence
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
 from scpjax.sharding import solve_batch
 from scpjax.solution import History, Solution, SolveError, Stats, Status
@@ -27,6 +31,7 @@ __all__ = [
     "ExponentialMultiplier",
     "InteriorPoint",
     "solve",
+    "plot_convergence",
     "solve_batch",
     "check_derivative",
     "DerivativeReport",
@@ -54,3 +59,10 @@ __all__ = [
     "read",
     "write",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    # CVXPY is optional, and both it and Optax are slow to import.
+    if name in ("cvxpy", "nn"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
