@@ -65,7 +65,9 @@ def test_cuda_gets_batched_kernels_and_no_host_callback(solve, dtype):
     problem = jax.tree.map(lambda a: a.astype(dtype), FAMILY.draw(MARKED))
     found = operations(leaves_of(with_gradient(solve)), problem, "cuda")
     names = {name for name, _ in found}
-    calls = {name for name in names if not name.startswith(("stablehlo.", "func.", "chlo.", "sdy."))}
+    calls = {
+        name for name in names if not name.startswith(("stablehlo.", "func.", "chlo.", "sdy."))
+    }
     assert names >= KERNELS
     assert calls - ANNOTATIONS - {"builtin.module"} <= KERNELS
     assert not names & {f"stablehlo.{name}" for name in ("send", "recv", "infeed", "outfeed")}
@@ -101,6 +103,8 @@ def test_lockstep_gives_the_answers_of_the_loop():
     solved = expected.status == sj.Status.optimal
     assert_array_equal(solution.stats.newton_steps[solved], expected.stats.newton_steps[solved])
     for field in ("x", "s", "z", "objective"):
-        assert_allclose(getattr(solution, field)[solved], getattr(expected, field)[solved], atol=1e-7)
+        assert_allclose(
+            getattr(solution, field)[solved], getattr(expected, field)[solved], atol=1e-7
+        )
     for found, wanted in zip(*map(jax.tree.leaves, (gradient, expected_gradient)), strict=True):
         assert_allclose(found, wanted, atol=1e-5, equal_nan=False)

@@ -1,0 +1,1 @@
+"""Other solvers, set up for comparison."""
