@@ -18,19 +18,28 @@ from scpjax.algebra import (
 from scpjax.io import FileFormatError, read, write
 from scpjax.limits import TooLargeError
 from scpjax.linalg.sparse import SparseMatrix
+from scpjax.minimize import minimize
 from scpjax.plot import plot_convergence
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
 from scpjax.sharding import solve_batch
 from scpjax.solution import History, Solution, SolveError, Stats, Status
 from scpjax.derivatives.report import DerivativeReport
 from scpjax.solve import check_derivative, solve
+from scpjax.solvers.proximal.method import EntropicProximal
 from scpjax.solvers.settings import Automatic, ExponentialMultiplier, InteriorPoint
+from scpjax.steps import MultiplierSteps, ProximalSteps, multiplier_steps, proximal_steps
 
 __all__ = [
     "Automatic",
     "ExponentialMultiplier",
     "InteriorPoint",
+    "EntropicProximal",
     "solve",
+    "minimize",
+    "multiplier_steps",
+    "proximal_steps",
+    "MultiplierSteps",
+    "ProximalSteps",
     "plot_convergence",
     "solve_batch",
     "check_derivative",

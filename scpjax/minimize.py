@@ -1,0 +1,169 @@
+"""`minimize`: a convex JAX function over a symmetric cone, by the proximal algorithm."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from scpjax.algebra import Algebra, Cone
+from scpjax.algebra.layout import Element, Layout
+from scpjax.batching import per_member
+from scpjax.derivatives.proximal import attach
+from scpjax.form import Point
+from scpjax.inputs import as_arrays, as_vector, check_matrix
+from scpjax.linalg.matrix import largest
+from scpjax.linalg.sparse import Matrix
+from scpjax.objective import Scalar
+from scpjax.solution import Solution, Stats, Status
+from scpjax.solvers.loop import Outcome, is_usable
+from scpjax.solvers.proximal.method import EntropicProximal
+from scpjax.solvers.proximal.program import Program, Rows, first_iterate
+
+
+def minimize(
+    f: Callable[[Element, Any], Scalar],
+    cone: Cone,
+    x0: Any = None,
+    *,
+    args: Any = None,
+    A: Any = None,
+    b: Any = None,
+    solver: EntropicProximal | None = None,
+) -> Solution:
+    """Minimise f(x, args) over x in a cone, and optionally with Ax = b.
+
+    This is the paper's CSCP (1), solved by its algorithm (11)-(12). It works under `jit`, `vmap`,
+    `grad` and `jvp`.
+
+    Args:
+        f: A convex JAX function with a scalar value, twice differentiable where it is finite. It
+            may be +inf or NaN outside its domain, and is called on points of the cone alone.
+        cone: Any cone without a `Zero` factor.
+        x0: A start inside the cone where f is finite. It need not meet Ax = b. By default it is
+            the identity, or a multiple of it if f is not finite there.
+        args: Any pytree, passed on to f.
+        A: The equality matrix, of shape (m, cone.dim), dense or sparse. Rows may be dependent.
+        b: The right-hand side, of shape (m,).
+        solver: `EntropicProximal()` by default.
+
+    Returns:
+        A `Solution` in which z belongs to Ax = b and s = ∇f(x) + Aᵀz. Its `x`, `s`, `z` and
+        `objective` are differentiable in `args`, in arrays that f closes over, and in A and b.
+    """
+    solver = EntropicProximal() if solver is None else solver
+    if not isinstance(solver, EntropicProximal):
+        raise TypeError(
+            f"solver must be EntropicProximal(), not {solver!r}. The other solvers take a "
+            "ConvexProgram through `solve`."
+        )
+    return _minimize(check_inputs(f, cone, x0, args, A, b), solver)
+
+
+class Inputs(NamedTuple):
+    """A caller's problem, checked. Unless `typed`, no JAX array among them has set the dtype."""
+
+    f: Callable[[Element, Any], Scalar]
+    layout: Layout
+    x0: Element | None
+    args: Any
+    A: Matrix
+    b: Rows
+    typed: bool
+
+    def program(self) -> tuple[Program, Element | None, Bool[Array, ""]]:
+        """The program, x0 in its order, and whether A and b are finite. Other entries become 0."""
+        dtype = self.b.dtype if self.typed else self._closure_dtype()
+        data = jax.tree.map(lambda leaf: leaf.astype(dtype), (self.A, self.b))
+        valid = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
+        A, b = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), data)
+        x0 = None if self.x0 is None else self.layout.to_stacked(self.x0.astype(dtype))
+        return Program.of(self.f, self.args, A, b, self.layout), x0, valid
+
+    def _closure_dtype(self) -> np.dtype:
+        """float32 if that is the precision of all the JAX arrays that f closes over."""
+        if self.b.dtype == np.float32:
+            return self.b.dtype
+        like = jnp.ones(self.layout.dim, self.b.dtype)
+        closed = _deciding(jax.make_jaxpr(lambda x: self.f(x, self.args))(like).consts)
+        narrow = closed and all(jnp.finfo(array.dtype).bits <= 32 for array in closed)
+        return np.dtype(np.float32) if narrow else self.b.dtype
+
+
+def check_inputs(f: Any, cone: Any, x0: Any, args: Any, A: Any = None, b: Any = None) -> Inputs:
+    """Refuse wrong types and shapes, and bring the arrays to one dtype."""
+    if not callable(f):
+        raise TypeError(f"f must be a function f(x, args), not {type(f).__name__}.")
+    if not isinstance(cone, Cone):
+        raise TypeError(f"cone must be a cone such as Nonnegative(3), not {type(cone).__name__}.")
+    if not isinstance(cone, Algebra) or cone.layout.equalities:
+        raise ValueError(f"{cone} holds a Zero cone, which has no interior. Use A and b instead.")
+    if (A is None) != (b is None):
+        raise TypeError("A and b must be given together.")
+    typed = bool(_deciding((f, x0, args, A, b)))
+    voters = {
+        f"args[{i}]": jnp.zeros((), jnp.finfo(array.dtype).dtype)
+        for i, array in enumerate(_deciding((f, args)))
+    }
+    x0, A, b, zero, *_ = as_arrays(x0=x0, A=A, b=b, zero=0.0, **voters)
+    if A is None:
+        A, b = np.zeros((0, cone.dim), zero.dtype), np.zeros(0, zero.dtype)
+    check_matrix("A", A, ("m", cone.dim), f", one column for each entry of {cone}")
+    b = as_vector("b", b, A.shape[-2], ", one entry for each row of A")
+    if x0 is not None:
+        x0 = as_vector("x0", x0, cone.dim, f", to match {cone}")
+    for name, array, rank in (("x0", x0, 1), ("A", A, 2), ("b", b, 1)):
+        if array is not None and len(array.shape) != rank:
+            raise ValueError(f"{name} has shape {array.shape}. For a batch, use jax.vmap.")
+    return Inputs(f, cone.layout, x0, args, A, b, typed)
+
+
+def _deciding(tree: Any) -> list[Array]:
+    """The JAX arrays that have a say in the dtype."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return [a for a in arrays if eqx.is_inexact_array(a) and not a.weak_type]
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _minimize(inputs: Inputs, solver: EntropicProximal) -> Solution:
+    (program, x0, valid), layout = inputs.program(), inputs.layout
+    verdict, status, steps, history = per_member(functools.partial(_iterate, solver))(
+        program, x0, valid
+    )
+    matrix_free = solver.is_matrix_free(layout.dim)
+    (x, s, z), change = attach(program, verdict.point, is_usable(status), matrix_free)
+    return Solution(
+        layout.from_stacked(x),
+        layout.from_stacked(s),
+        z / program.row_unit,
+        objective=verdict.objective + change,
+        status=status,
+        stats=Stats(steps, *verdict.residuals, jnp.zeros_like(status, bool)),
+        history=history,
+    )
+
+
+@jax.default_matmul_precision("highest")
+def _iterate(
+    solver: EntropicProximal, program: Program, x0: Element | None, valid: Bool[Array, ""]
+) -> Outcome:
+    """All the iterations for one member of a batch."""
+    start = first_iterate(program, x0)
+    outcome = solver.run(program, start, valid & start.in_domain)
+    (x, s, z), status = outcome.verdict.point, outcome.status
+
+    # A certificate keeps its own half of the point, scaled to bᵀz = −1 or to a largest entry of 1.
+    infeasible, unbounded = status == Status.primal_infeasible, status == Status.dual_infeasible
+    invalid = status == Status.invalid_data
+    z = jnp.where(infeasible, z / -(program.b @ z), jnp.where(unbounded, 0, z))
+    s = jnp.where(infeasible | unbounded, program.pull(z), s)
+    x = jnp.where(unbounded, x / largest(x), jnp.where(infeasible | invalid, 0, x))
+    limits = [jnp.inf, -jnp.inf, jnp.nan]
+    objective = jnp.select([infeasible, unbounded, invalid], limits, outcome.verdict.objective)
+    verdict = outcome.verdict._replace(point=Point(x, s, z), objective=objective)
+    return outcome._replace(verdict=verdict)

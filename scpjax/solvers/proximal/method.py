@@ -1,0 +1,149 @@
+"""The proximal algorithm (11) with inexact inner solves and an adaptive μ.
+
+Each pass takes one Newton step on the current subproblem. A full step shows that the Newton model
+is good, and so ends the subproblem: its centre moves to x, and μ grows.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from scpjax.algebra.layout import Element
+from scpjax.batching import select
+from scpjax.form import Point
+from scpjax.objective import Scalar
+from scpjax.solvers.loop import Outcome, Proposal, Solver, begin, iterate
+from scpjax.solvers.proximal.newton import Subproblem, newton_step
+from scpjax.solvers.proximal.program import (
+    Iterate,
+    Program,
+    Rows,
+    Sizes,
+    map_eigenvalues,
+    sizes_at,
+)
+from scpjax.solvers.proximal.stopping import judge
+
+# Up to this dimension a factored Hessian is affordable, and it is immune to ill-conditioning.
+MAX_DENSE = 1000
+# Steps without progress before giving up. Newton crosses a barrier or an exponential slowly.
+PATIENCE = 80
+# μ is in units of the reciprocal of the gradient, so that the first step moves ln x by about this.
+FIRST_MU = 1.0
+# Beyond this, in the same units, the proximal term drowns in the rounding error of the Hessian.
+MAX_MU = {"float64": 1e12, "float32": 1e5}
+# The growth of μ after a subproblem that took one step, and after one that took more.
+FAST_GROWTH = 8.0
+SLOW_GROWTH = 2.0
+# A subproblem is too hard after this many shortened steps. It gives way to one with a smaller μ.
+MAX_INNER_STEPS = 6
+RETREAT = 0.1
+# The centre's eigenvalues stay within this of the largest, in the logarithm, so that one that
+# vanished too early can return. Smaller ones are lost in rounding error.
+DEPTH = {"float64": 32.0, "float32": 16.0}
+# A matrix-free solve gains at least this factor, and more as the error falls.
+LOOSEST_FORCING = 0.03
+
+
+class EntropicProximal(Solver):
+    """The paper's algorithm (11)-(12) with Newton inner steps, for `minimize`.
+
+    It takes the settings of `Solver`, and one more.
+
+    Args:
+        matrix_free: Solve for steps and derivatives by conjugate gradients on Hessian-vector
+            products, with no dim × dim matrix. By default, cones of dimension over 1,000 do.
+    """
+
+    matrix_free: bool | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.matrix_free, bool | None):
+            raise TypeError(f"matrix_free must be True, False or None, not {self.matrix_free!r}.")
+
+    def is_matrix_free(self, dim: int) -> bool:
+        """`matrix_free`, or its default for this dimension."""
+        return dim > MAX_DENSE if self.matrix_free is None else self.matrix_free
+
+    def run(self, program: Program, start: Iterate, valid: Bool[Array, ""]) -> Outcome:
+        """Iterate from `start`. Internal."""
+        method = ProximalMethod(program, start, self.is_matrix_free(program.layout.dim))
+        state = method.start()
+        blank = begin(self, Point(start.x, jnp.zeros_like(start.x), state.z), valid)
+        test = functools.partial(judge, program, start)
+        return iterate(self, method, lambda c: test(*c), state, blank, patience=PATIENCE)
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    z: Rows
+    sizes: Sizes
+    w0: Element
+    mu: Scalar
+    z0: Rows
+    rho: Scalar
+    inner_steps: Int[Array, ""]
+    forcing: Scalar
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ProximalMethod:
+    """The iteration on one problem."""
+
+    program: Program
+    first: Iterate
+    matrix_free: bool
+
+    def start(self) -> State:
+        first, z = self.first, jnp.zeros_like(self.program.b)
+        sizes = sizes_at(self.program, first, z, first)
+        mu, forcing = FIRST_MU / sizes.gradient, jnp.full_like(sizes.x, LOOSEST_FORCING)
+        return State(first, z, sizes, first.w, mu, z, _rho(mu, sizes), jnp.int32(0), forcing)
+
+    def propose(self, state: State) -> Proposal:
+        subproblem = Subproblem(self.program, state.w0, state.mu, state.z0, state.rho)
+        point, z, length = newton_step(
+            subproblem, state.iterate, state.z, state.sizes, state.forcing, self.matrix_free
+        )
+        candidate = point, z, sizes_at(self.program, point, z, self.first)
+        return Proposal(candidate, True, (*candidate, length))
+
+    def advance(self, state: State, move: tuple, residuals: Float[Array, "3"]) -> State:
+        point, z, sizes, length = move
+        forcing = jnp.minimum(LOOSEST_FORCING, jnp.sqrt(jnp.max(residuals)))
+        state = state._replace(
+            iterate=point, z=z, sizes=sizes, inner_steps=state.inner_steps + 1, forcing=forcing
+        )
+        solved = length == 1
+        too_hard = (length == 0) | (state.inner_steps >= MAX_INNER_STEPS)
+        growth = jnp.where(state.inner_steps == 1, FAST_GROWTH, SLOW_GROWTH)
+        mu = state.mu * jnp.where(solved, growth, RETREAT)
+        mu = jnp.minimum(mu, MAX_MU[mu.dtype.name] / sizes.gradient)
+        return select(solved | too_hard, self._recentre(state, mu), state)
+
+    def _recentre(self, state: State, mu: Scalar) -> State:
+        """Begin the next subproblem of (11) at the current x."""
+        layout, spectrum = self.program.layout, state.iterate.spectrum
+        floor = jnp.log(state.sizes.x) - DEPTH[mu.dtype.name]
+        w0 = spectrum.compose(jnp.maximum(spectrum.left, floor))
+
+        def predict(w: Element) -> Element:
+            # A vanished eigenvalue will settle at floor − μs. Moving it now leaves x as it is, and
+            # tells Newton how stiff the frame will be.
+            vanished = (w < floor) & ~layout.is_half_line
+            return jnp.where(vanished, floor + (w - floor) * (mu / state.mu), w)
+
+        spectrum = map_eigenvalues(predict, spectrum)
+        point = state.iterate._replace(spectrum=spectrum, w=spectrum.compose(spectrum.left))
+        zero = jnp.zeros_like(state.inner_steps)
+        rho = _rho(mu, state.sizes)
+        return state._replace(iterate=point, w0=w0, mu=mu, z0=state.z, rho=rho, inner_steps=zero)
+
+
+def _rho(mu: Scalar, sizes: Sizes) -> Scalar:
+    """ρ, which grows with μ. It does not follow z, which diverges on an infeasible problem."""
+    return mu * sizes.gradient * sizes.objective_gradient / sizes.x

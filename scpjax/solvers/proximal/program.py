@@ -1,0 +1,143 @@
+"""The problem that the proximal algorithm works on, and the sizes of its quantities at a point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.linalg.matrix import (
+    in_best_storage,
+    largest,
+    largest_entries,
+    scale,
+    take_rows,
+    transpose_times,
+)
+from scpjax.linalg.sparse import Matrix
+from scpjax.objective import Scalar, Smooth
+
+Rows = Float[Array, " m"]
+
+# With no x0, these multiples of the identity are tried in turn for a point of f's domain.
+START_MULTIPLES = (1.0, 1e-1, 1e1, 1e-3, 1e3, 1e-6, 1e6)
+# A solution or a gradient may be zero, so each is measured against at least this share of its
+# size at the start, or of 1 if that is less.
+LEAST_SIZE = {"float64": 1e-4, "float32": 1e-1}
+
+
+class Program(eqx.Module):
+    """CSCP (1) with equalities. x is in stacked order, and each row of A has largest entry 1."""
+
+    objective: Smooth
+    transposed: Matrix
+    """Aᵀ, whose columns are elements."""
+    b: Rows
+    row_unit: Rows
+    """What 1 in each row of Ax − b is in the caller's units."""
+    layout: Layout = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, f: Callable[[Element, Any], Scalar], args: Any, A: Matrix, b: Rows, layout: Layout
+    ) -> "Program":
+        """The caller's problem. `layout` gives the order of x in f and in A."""
+        ones = jnp.ones(layout.dim, b.dtype)
+        objective = Smooth.of(lambda x, args: f(layout.from_stacked(x), args), args, ones)
+        A = in_best_storage(A)
+        peak = largest_entries(lax.stop_gradient(A))[0]
+        unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
+        transposed = take_rows(scale(A, 1 / unit, ones).T, layout.order)
+        return cls(objective, transposed, b / unit, unit, layout.stacked)
+
+    def image(self, x: Element) -> Rows:
+        """Ax."""
+        return transpose_times(self.transposed, x)
+
+    def pull(self, z: Rows) -> Element:
+        """Aᵀz."""
+        return self.transposed @ z
+
+
+class Iterate(NamedTuple):
+    """An interior point, kept as the decomposition of w = ln x, and what follows from it."""
+
+    spectrum: Spectrum
+    w: Element
+    x: Element
+    value: Scalar
+    gradient: Element
+
+    @classmethod
+    def at(cls, objective: Smooth, spectrum: Spectrum) -> "Iterate":
+        # x never underflows, nor does the 1/x² in the Hessian of a logarithm overflow.
+        lowest = jnp.finfo(spectrum.left.dtype).tiny ** 0.4
+        x = spectrum.compose(jnp.maximum(jnp.exp(spectrum.left), lowest))
+        w = spectrum.compose(spectrum.left)
+        return cls(spectrum, w, x, *jax.value_and_grad(objective.value)(x))
+
+    @property
+    def in_domain(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient + self.w + self.x).all()
+
+
+class Sizes(NamedTuple):
+    """The natural units at a point. They make the method and its test independent of scale."""
+
+    x: Scalar
+    gradient: Scalar
+    """The largest of the terms that cancel in ∇f + Aᵀz."""
+    objective_gradient: Scalar
+    """The same for ∇f alone."""
+    stiffness: Element
+    """|∇²f x|. For a quadratic this and the linear term are what cancel in ∇f."""
+
+    @property
+    def curvature(self) -> Scalar:
+        return self.gradient / self.x
+
+
+def sizes_at(program: Program, iterate: Iterate, z: Rows, start: Iterate) -> Sizes:
+    """Measure a point of a run that began at `start`."""
+    x, gradient, objective = iterate.x, iterate.gradient, program.objective
+    # Beside a kink or the edge of the domain the Hessian is huge, and would excuse any residual.
+    # So it counts only as far as the gradient really changes over a long distance.
+    secant = jnp.nan_to_num(2 * jnp.abs(gradient - objective.gradient(x / 2)), posinf=0)
+    secant = jnp.maximum(secant, jnp.abs(gradient - start.gradient))
+    stiffness = jnp.fmin(jnp.abs(jax.jvp(objective.gradient, (x,), (x,))[1]), secant)
+
+    def least(at_start: Element) -> Scalar:
+        size = largest(at_start)
+        return LEAST_SIZE[x.dtype.name] * jnp.where(size > 0, jnp.minimum(size, 1), 1)
+
+    own = largest(jnp.stack([gradient, stiffness])) + least(start.gradient)
+    whole = jnp.maximum(own, largest(program.pull(z)))
+    return Sizes(largest(x) + least(start.x), whole, own, stiffness)
+
+
+def first_iterate(program: Program, x0: Element | None, search: bool = True) -> Iterate:
+    """The iterate at x0. It is not `in_domain` unless x0 is interior and f is finite there.
+
+    With no x0 it is the identity or, with `search`, the first multiple of it where f is finite.
+    """
+    layout, dtype = program.layout, program.b.dtype
+    if x0 is None:
+        x0 = jnp.asarray(layout.identity, dtype)
+        if search:
+            multiples = jnp.asarray(START_MULTIPLES, dtype)
+
+            def outside(index: Array) -> Array:
+                finite = jnp.isfinite(program.objective.value(multiples[index] * x0))
+                return ~finite & (index < len(multiples) - 1)
+
+            x0 = multiples[lax.while_loop(outside, lambda index: index + 1, 0)] * x0
+    return Iterate.at(program.objective, map_eigenvalues(jnp.log, layout.decompose(x0)))
+
+
+def map_eigenvalues(phi: Callable[[Element], Element], spectrum: Spectrum) -> Spectrum:
+    """The decomposition of φˢᶜ(x) of (6), from that of x."""
+    return Spectrum(spectrum.layout, phi(spectrum.left), phi(spectrum.right), spectrum.bases)
