@@ -149,7 +149,7 @@ class Algebra(Cone):
     def sqrt(self, x: ArrayLike) -> Element:
         """The square root of a point of the cone, which rounding may have put just outside."""
         layout, x = self._algebra, self._element(x)
-        if layout.is_diagonal.all():
+        if layout.is_half_line.all():
             return jnp.sqrt(x)
         return lowner_at(SQRT, x, onto_boundary(layout.decompose(x)))
 

@@ -19,7 +19,7 @@ def entropy(layout: Layout, x: Element) -> Scalar:
 def distance(layout: Layout, x: Element, y: Element) -> Scalar:
     """H(x, y) of (12), in the form (16)."""
     spectrum = layout.decompose(y)
-    log_y = jnp.log(y) if layout.is_diagonal.all() else lowner_at(LOG, y, spectrum)
+    log_y = jnp.log(y) if layout.is_half_line.all() else lowner_at(LOG, y, spectrum)
     trace = inner(layout, y - x, jnp.asarray(layout.identity, x.dtype))
     value = entropy(layout, x) - inner(layout, x, log_y) + trace
     return jnp.where(jnp.any(spectrum.left <= 0), jnp.inf, value)

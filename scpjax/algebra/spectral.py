@@ -69,7 +69,7 @@ def spectral(layout: Layout, f: Callable[[Eigenvalues], Scalar], x: Element) -> 
         raise ValueError(
             f"A spectral function needs f to return a scalar, not shape {value.shape}."
         )
-    if layout.is_diagonal.all():
+    if layout.is_half_line.all():
         return value
     i, j = (jnp.argsort(order)[index] for index in _pair_indices(layout))
     weights = _gradient_differences(f, jax.lax.stop_gradient(values), i, j)
@@ -80,7 +80,7 @@ def spectral(layout: Layout, f: Callable[[Eigenvalues], Scalar], x: Element) -> 
 def spectral_sum(phi: ScalarFunction, x: Element, spectrum: Spectrum, *parameters: Array) -> Scalar:
     """Σ φ(λⱼ). Its gradient is the Löwner operator of φ′, so it has three derivatives."""
     layout = spectrum.layout
-    if layout.is_diagonal.all():
+    if layout.is_half_line.all():
         return jnp.sum(phi.value(layout.to_stacked(x), *parameters))
     return _spectral_sum(phi, x, spectrum, *parameters)
 
@@ -147,7 +147,7 @@ def _eigenvalues_jvp(curved: bool, primals: Any, tangents: Any) -> tuple[Array, 
     scale = layout.trace_scale.astype(x.dtype)
     coordinates = spectrum.to_peirce(tangents[0])
     tangent = (scale**0.5 * coordinates)[layout.is_diagonal]
-    if curved and not layout.is_diagonal.all():
+    if curved and not layout.is_half_line.all():
         # Each pair of eigenvalues repels, with the square of its coupling over its gap.
         push = vanishing(_bend, x, coordinates, spectrum) * (scale * _inverse_gaps(spectrum))
         left, right = _pair_indices(layout)

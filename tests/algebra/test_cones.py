@@ -81,6 +81,7 @@ def test_smallest_cones(kind, size):
             cone.distance(0 * x, cone.identity()) - cone.rank,
             jax.grad(lambda x: cone.spectral(lambda v: v @ v, x) - cone.inner(x, x))(x),
             cone.project(x) - cone.project(-x) - x,
+            cone.sqrt(4 * cone.identity()) - 2 * cone.identity(),
         ]
 
     for residual in residuals(x):
