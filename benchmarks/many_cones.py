@@ -106,7 +106,7 @@ def _row(*cells: Any) -> None:
 
 
 def main() -> int:
-    """Print a Markdown table. The exit status is 1 if a solve fails or the objectives differ."""
+    """Print a Markdown table. The exit status is 1 if scpjax fails or disagrees with Clarabel."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cones", type=int, default=1000, help="cones in the smaller problem")
     parser.add_argument("--n", type=int, default=100, help="variables")
@@ -126,7 +126,7 @@ def main() -> int:
         for solver, pair in found.items():
             for cones, own, peer in zip(sizes, pair, found["clarabel"], strict=True):
                 correct = own.solved and bool(np.isclose(own.objective, peer.objective, 1e-6, 1e-6))
-                all_correct &= correct
+                all_correct &= correct or solver == "clarabel"
                 _row(kind, solver, cones, *own[:4], own.solve_seconds / peer.solve_seconds, correct)
             small, large = (own[:4] for own in pair)
             growth = (b / a if a else np.nan for a, b in zip(small, large, strict=True))

@@ -186,11 +186,11 @@ def _split(pattern: Pattern, layout: Layout, usable_rows: bytes, certain: bool) 
 @functools.partial(jax.jit, static_argnums=1)
 def _dual(problem: ConeProgram, split: Split) -> OtherSide:
     layout, q, A = problem.cone.layout, problem.q, cast(SparseMatrix, problem.A)
-    off = (problem.b == jnp.inf) & layout.from_stacked(layout.is_half_line)
+    off = (problem.b == jnp.inf) & layout.is_half_line[np.argsort(layout.order)]
     finite_b = jnp.where(off, 0, problem.b)
     d, b = take(A.data, split.entries), take(finite_b, split.bounds)
     guarded = np.arange(len(d)) < split.guarded
-    loose = guarded & (take(off, split.bounds) | (d == 0))
+    loose = (take(off, split.bounds) | (d == 0)) & guarded
     faithful = jnp.all((d != 0) | (guarded & (b >= 0)))
     reciprocal = jnp.where(loose, 0, 1 / jnp.where(d == 0, 1, d))
     corner = split.to_columns(b * reciprocal, jnp.zeros(len(split.free), q.dtype))

@@ -53,7 +53,8 @@ def test_matrices_with_no_entries(shape):
 
 @pytest.mark.parametrize("layout", ["BCOO", "BCSR", "COO", "CSR", "CSC"])
 def test_jax_formats_with_padding(layout):
-    assert_sparse(converted(getattr(jax_sparse, layout).fromdense(jnp.array(DENSE), nse=6)), DENSE)
+    given = jax.jit(lambda dense: getattr(jax_sparse, layout).fromdense(dense, nse=6))(DENSE)
+    assert_sparse(converted(given), DENSE)
 
 
 def test_negative_and_repeated_bcoo_indices():
@@ -79,8 +80,9 @@ def test_traced_values_over_a_fixed_pattern(layout, to_array):
 
 def test_a_batch_stays_sparse_if_it_has_one_pattern():
     alike, unlike = np.stack([DENSE, 2 * DENSE]), np.stack([DENSE, DENSE[::-1]])
-    assert_sparse(converted(jax_sparse.BCOO.fromdense(alike, n_batch=1)), alike)
-    found = converted(jax_sparse.BCOO.fromdense(unlike, n_batch=1))
+    as_batch = jax.jit(lambda dense: jax_sparse.BCOO.fromdense(dense, nse=4, n_batch=1))
+    assert_sparse(converted(as_batch(alike)), alike)
+    found = converted(as_batch(unlike))
     assert isinstance(found, jax.Array)
     np.testing.assert_array_equal(found, unlike)
 

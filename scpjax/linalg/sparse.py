@@ -102,7 +102,8 @@ class SparseMatrix(eqx.Module):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         dense = np.zeros(self.shape, self.dtype)
-        np.add.at(dense, (..., self.pattern.rows, self.pattern.columns), np.asarray(self.data))
+        where: Any = (..., self.pattern.rows, self.pattern.columns)
+        np.add.at(dense, where, np.asarray(self.data))
         return np.asarray(dense, dtype)
 
     @property
@@ -140,7 +141,7 @@ class SparseMatrix(eqx.Module):
             data, other = jnp.pad(self.data, (1, 0)), jnp.pad(other, (1, 0))
             columns = np.append(pattern.columns, -1)[entries]
             factors = zip(entries + 1, columns + 1, strict=True)
-            terms = sum(take(data, entry) * take(other, column) for entry, column in factors)
+            terms = functools.reduce(jnp.add, (take(data, e) * take(other, c) for e, c in factors))
         product = jnp.zeros_like(terms, shape=pattern.shape[0])
         return product.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 

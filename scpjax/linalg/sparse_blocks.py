@@ -25,6 +25,7 @@ from scpjax.linalg.sparse_plan import (
     einsum,
     gather,
     loop,
+    outer_products,
     split_evenly,
     sum_at,
 )
@@ -116,8 +117,8 @@ class Patches(_Dense):
 
     def add(self, gram: Gram, values: Values, bases: Any, weights: Weights) -> Gram:
         def step(chunk: Array, gram: Gram) -> Gram:
-            factor = self.factor(chunk, values, bases, weights)
-            squares = einsum("gid,gjd->gij", factor, factor)
+            factor = self.factor(chunk, values, bases, weights).swapaxes(1, 2)
+            squares = outer_products(factor, factor)
             return add_squares(gram, self.n, gather(self.columns, chunk), squares)
 
         return loop(self.count, step, gram)
@@ -145,7 +146,7 @@ class Panels(_Dense):
         if self.width == self.n:
             return loop(self.count, step, gram.reshape(self.n, self.n)).ravel()
         total = loop(self.count, step, jnp.zeros((self.width, self.width), gram.dtype))
-        return add_squares(gram, self.n, lax.optimization_barrier(self.columns), total)
+        return add_squares(gram, self.n, jnp.asarray(self.columns, np.int32), total)
 
 
 class Sweep:

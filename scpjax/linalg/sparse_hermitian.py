@@ -21,6 +21,7 @@ from scpjax.linalg.sparse_plan import (
     CHUNK,
     ELEMENT_COST,
     KERNEL_COST,
+    MAX_UNROLLED,
     SCATTER_COST,
     SMALL_PRODUCT_COST,
     Gram,
@@ -33,6 +34,7 @@ from scpjax.linalg.sparse_plan import (
     einsum,
     gather,
     loop,
+    outer_products,
     ranks,
     size_classes,
     split_evenly,
@@ -40,8 +42,6 @@ from scpjax.linalg.sparse_plan import (
     table,
 )
 
-# Up to this support, a fused sum of outer products beats a batch of matrix products.
-MAX_UNROLLED = 4
 # A tile has at least this order, or adding its product to the total would dominate.
 MIN_TILE = 16
 # A block of lower order is rotated whole at least as fast.
@@ -134,7 +134,9 @@ class Tiles:
 
     @staticmethod
     def _tiling(supports: Supports) -> tuple[int, int]:
-        return split_evenly(supports.k, max((CHUNK / supports.width) ** 0.5, MIN_TILE))
+        # A tile of each column, and a strip of Q for each entry, must both stay small.
+        most = min((CHUNK / supports.width) ** 0.5, MAX_PATCH / np.bincount(supports.copy).max())
+        return split_evenly(supports.k, max(most, MIN_TILE))
 
     @staticmethod
     def cost(supports: Supports) -> float:
@@ -181,10 +183,7 @@ class Tiles:
         for bucket in self.supports.buckets:
             _, count, size = bucket.support.shape
             U, V = (a[first : first + count * size].reshape(count, size, -1) for a in (left, right))
-            if size <= MAX_UNROLLED:
-                tiles.append(_total([U[:, s, :, None] * V[:, s, None, :] for s in range(size)]))
-            else:
-                tiles.append(einsum("jsa,jsb->jab", U, V))
+            tiles.append(outer_products(U, V))
             first += count * size
         return jnp.concatenate(tiles)
 
@@ -278,11 +277,7 @@ def _rotated(
     if size > MAX_UNROLLED:
         return einsum("jsb,jsa->baj", U.conj(), V)
     U, V = lax.optimization_barrier((U.conj().transpose(1, 2, 0), V.transpose(1, 2, 0)))
-    return _total([U[s, :, None, :] * V[s, None, :, :] for s in range(size)])
-
-
-def _total(terms: list[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
+    return functools.reduce(jnp.add, (U[s, :, None, :] * V[s, None, :, :] for s in range(size)))
 
 
 def _parts(array: Inexact[Array, "*shape"]) -> list[Float[Array, "*shape"]]:

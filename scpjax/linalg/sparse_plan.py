@@ -29,6 +29,8 @@ SMALL_PRODUCT_COST = 4.0
 KERNEL_COST = 3e7
 # The elements in one working array. It stays in the cache, yet fills a matrix product.
 CHUNK = 2**18
+# Up to this many terms, a fused sum of outer products beats a batch of matrix products.
+MAX_UNROLLED = 6
 
 einsum = functools.partial(jnp.einsum, precision="highest")
 
@@ -175,11 +177,26 @@ def sum_at(length: int, indices: Any, terms: Array) -> Array:
     return add_at(jnp.zeros((length, *terms.shape[1:]), terms.dtype), indices, terms)
 
 
+def outer_products(
+    left: Inexact[Array, "batch terms a"], right: Inexact[Array, "batch terms b"]
+) -> Inexact[Array, "batch a b"]:
+    """The sum of the outer products of the rows of `left` and `right`."""
+    terms = left.shape[1]
+    if terms > MAX_UNROLLED:
+        return einsum("gsa,gsb->gab", left, right)
+    left, right = lax.optimization_barrier((left.swapaxes(0, 1), right.swapaxes(0, 1)))
+    products = (left[s, :, :, None] * right[s, :, None, :] for s in range(terms))
+    return functools.reduce(jnp.add, products)
+
+
 def add_squares(
     gram: Gram, n: int, columns: Integer[Array, "*copies c"], squares: Float[Array, "*copies c c"]
 ) -> Gram:
     """Add small matrices to the rows and columns of the Gram matrix that they belong to."""
+    # Without the barriers XLA fuses the flattening in, at the price of divisions for each element.
+    columns = lax.optimization_barrier(columns)
     places = columns[..., :, None] * n + columns[..., None, :]
+    places, squares = lax.optimization_barrier((places, squares))
     return add_at(gram, places.ravel(), squares.ravel())
 
 
