@@ -1,0 +1,193 @@
+"""The affine map from a model's parameters to the data of its cone program.
+
+CVXPY keeps each datum as a sparse tensor, with one row for each entry in column-major order, and
+one column for each entry of the reduced parameters and a last one for the constant.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from cvxpy.settings import GENERAL_PROJECTION_TOL
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from scpjax.algebra import Cone
+from scpjax.cvxpy.target import cone_of
+from scpjax.inputs import as_arrays
+from scpjax.linalg.sparse import Pattern, SparseMatrix
+from scpjax.problems import ConeProgram
+
+Parts = list[Float[Array, "..."]]
+"""The value of one parameter: its real part and, if it is complex, its imaginary part."""
+
+MIRRORED_ATTRIBUTES = ("symmetric", "hermitian", "PSD", "NSD")
+
+
+@dataclasses.dataclass(frozen=True)
+class Slot:
+    """What a layer keeps of one CVXPY parameter."""
+
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+    is_mirrored: bool
+    sign: int
+
+    @classmethod
+    def of(cls, parameter: cp.Parameter) -> "Slot":
+        is_complex = bool(parameter.is_complex())
+        is_mirrored = any(parameter.attributes[name] for name in MIRRORED_ATTRIBUTES)
+        sign = 0 if is_complex else int(parameter.is_nonneg()) - int(parameter.is_nonpos())
+        return cls(parameter.name(), parameter.shape, is_complex, is_mirrored, sign)
+
+    def split(self, value: Any) -> list[Any]:
+        """The real arrays in a value."""
+        if value is None:
+            raise TypeError(f"Parameter {self.name} must be an array, not None.")
+        if scipy.sparse.issparse(value):
+            value = value.toarray()
+        if self.is_complex:
+            value = value if hasattr(value, "imag") else jnp.asarray(value)
+            return [value.real, value.imag]
+        if hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.complexfloating):
+            raise TypeError(f"Parameter {self.name} is real, but its value is complex.")
+        return [value]
+
+    def batch_shape(self, parts: Parts) -> tuple[int, ...]:
+        shape, axes = parts[0].shape, parts[0].ndim - len(self.shape)
+        if axes < 0 or shape[axes:] != self.shape:
+            raise ValueError(
+                f"Parameter {self.name} has shape {self.shape}, but its value has shape {shape}. "
+                "Batch axes come first."
+            )
+        return shape[:axes]
+
+    def flatten(self, parts: Parts) -> Float[Array, " entries"]:
+        if self.is_mirrored:
+            # CVXPY reads one triangle. Reading the Hermitian part makes the gradient Hermitian,
+            # so that a training step keeps the parameter so.
+            parts = [(part + sign * part.mT) / 2 for part, sign in zip(parts, (1, -1), strict=False)]
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    def has_wrong_sign(self, parts: Parts) -> Bool[Array, ""]:
+        return jnp.any(self.sign * parts[0] < -GENERAL_PROJECTION_TOL)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Affine:
+    """A constant, and a linear term for each parameter that has an effect.
+
+    The terms stay apart, so that a datum has a batch axis only if one of its own parameters does.
+    """
+
+    constant: Float[np.ndarray, " entries"]
+    terms: dict[int, SparseMatrix]
+
+    def __call__(self, flat: Sequence[Array], dtype: DTypeLike) -> Any:
+        total = self.constant.astype(dtype)
+        for index, term in self.terms.items():
+            total = term.with_data(term.data.astype(dtype)) @ flat[index] + total
+        return total
+
+
+class DataMap:
+    """The cone program of a model, as a JAX function of its parameters."""
+
+    def __init__(
+        self, reduced: Any, chain: Any, parameters: Sequence[cp.Parameter], negated: bool
+    ) -> None:
+        self.slots = [Slot.of(parameter) for parameter in parameters]
+        self.cone: Cone = cone_of(reduced.cone_dims)
+        self.negated = negated
+        m, n = self.cone.dim, reduced.x.size
+        selections = [_selection(parameter, reduced, chain) for parameter in parameters]
+        width = reduced.total_param_size + 1
+
+        def affine(rows: np.ndarray, size: int, tensor: Any, kept: Any = ...) -> Affine:
+            where = (rows, tensor.col[kept])
+            matrix = scipy.sparse.csr_array((tensor.data[kept], where), shape=(size, width))
+            terms = {index: matrix @ selection for index, selection in enumerate(selections)}
+            used = {i: SparseMatrix.from_scipy(term) for i, term in terms.items() if term.nnz}
+            return Affine(matrix[:, [-1]].toarray()[:, 0], used)
+
+        def sparse(rows: np.ndarray, size: int, *source: Any) -> tuple[Affine, Pattern]:
+            places, entries = np.unique(rows, return_inverse=True)
+            return affine(entries, len(places), *source), Pattern(*divmod(places, n), (size, n))
+
+        cost = _entries(reduced.q)
+        self.q = affine(cost.row[cost.row < n], n, cost, cost.row < n)
+        self.offset = affine(cost.row[cost.row == n] - n, 1, cost, cost.row == n)
+
+        # The tensor is that of [−A | b].
+        rows = _entries(reduced.A if m else scipy.sparse.coo_array((0, width)))
+        column, row = divmod(rows.row.astype(np.int64), max(m, 1))
+        in_A = column < n
+        self.A = sparse((row * n + column)[in_A], m, -rows, in_A)
+        self.b = affine(row[~in_A], m, rows, ~in_A)
+
+        self.P = None
+        if reduced.P is not None and (square := _entries(reduced.P)).nnz:
+            # The tensor is that of the full P. Half of each entry goes to its mirror image, since
+            # CVXPY accepts a quadratic form that is symmetric only up to rounding.
+            column, row = divmod(square.row.astype(np.int64), n)
+            places = np.concatenate([row * n + column, column * n + row])
+            self.P = sparse(places, n, square / 2, np.tile(np.arange(square.nnz), 2))
+
+    def check(self, values: Sequence[Any]) -> list[Parts]:
+        """The caller's values as real arrays of one dtype."""
+        if len(values) != len(self.slots):
+            names = ", ".join(slot.name for slot in self.slots)
+            raise TypeError(f"The layer takes values for ({names}), but got {len(values)}.")
+        split = [slot.split(value) for slot, value in zip(self.slots, values, strict=True)]
+        named = {
+            f"{'The imaginary part of p' if imaginary else 'P'}arameter {i} ({slot.name})": part
+            for i, (slot, parts) in enumerate(zip(self.slots, split, strict=True))
+            for imaginary, part in enumerate(parts)
+        }
+        arrays = (a.todense() if isinstance(a, SparseMatrix) else a for a in as_arrays(**named))
+        return [[next(arrays) for _ in parts] for parts in split]
+
+    def __call__(self, values: Sequence[Parts]) -> ConeProgram:
+        """The program for one member of a batch."""
+        dtype = jnp.result_type(values[0][0] if values else float)
+        pairs = list(zip(self.slots, values, strict=True))
+        flat = [slot.flatten(parts) for slot, parts in pairs]
+        q, b, offset = (datum(flat, dtype) for datum in (self.q, self.b, self.offset))
+        A, P = (d and SparseMatrix(d[0](flat, dtype), d[1]) for d in (self.A, self.P))
+        for slot, parts in pairs:
+            if slot.sign:
+                # The reduction relied on the sign. The NaN makes the status `invalid_data`.
+                offset = jnp.where(slot.has_wrong_sign(parts), jnp.nan, jnp.asarray(offset))
+        return ConeProgram(q, A, b, self.cone, P, offset.reshape(()), negated=self.negated)
+
+
+def _entries(tensor: Any) -> scipy.sparse.coo_array:
+    """With no stored zeros, which would turn an infinite bound into NaN."""
+    entries = scipy.sparse.coo_array(tensor, dtype=float, copy=True)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    return entries
+
+
+def _selection(parameter: cp.Parameter, reduced: Any, chain: Any) -> scipy.sparse.csr_array:
+    """The matrix that takes a flattened parameter to CVXPY's vector of reduced parameters.
+
+    The reductions only move entries, so labels that are sent through show where each one goes.
+    """
+    size, is_complex = parameter.size, parameter.is_complex()
+    labels = np.arange(1.0, size + 1).reshape(parameter.shape)
+    moved = {parameter.id: labels + 1j * (labels + size) if is_complex else labels}
+    for reduction in chain.reductions:
+        moved = reduction.param_forward(moved)
+    found = np.zeros(reduced.total_param_size + 1, int)
+    for key in moved.keys() & reduced.param_id_to_col.keys():
+        start = reduced.param_id_to_col[key]
+        found[start : start + np.size(moved[key])] = np.ravel(moved[key], order="F")
+    rows = np.flatnonzero(found)
+    shape = (len(found), size * (2 if is_complex else 1))
+    return scipy.sparse.csr_array((np.ones(len(rows)), (rows, found[rows] - 1)), shape=shape)

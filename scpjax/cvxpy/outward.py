@@ -1,0 +1,113 @@
+"""The maps from a cone program's x and z back to a model's variables and dual variables.
+
+CVXPY's way back only moves and scales entries. Each map is therefore found by running it on a few
+probes, and is kept as a gather.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from cvxpy.reductions.solution import Solution as ReducedSolution
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from scpjax.algebra.layout import take
+from scpjax.solution import Solution
+
+Values = dict[int, Any]
+"""The values of CVXPY variables, by their ids."""
+
+
+class Gather(NamedTuple):
+    """Each entry of the result is a multiple of one entry of a vector."""
+
+    indices: Int[np.ndarray, "*shape"]
+    factors: Float[np.ndarray, "*shape"]
+
+    def __call__(self, vector: Float[Array, " n"]) -> Float[Array, "*shape"]:
+        if not self.factors.any():
+            return jnp.zeros(self.factors.shape, vector.dtype)
+        entries = take(vector, self.indices.ravel()).reshape(self.indices.shape)
+        return self.factors.astype(vector.dtype) * entries
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Output:
+    """One result of a layer: the field of the solution that holds it, and where."""
+
+    field: str
+    parts: list[Gather]
+
+    def __call__(self, solution: Solution) -> Inexact[Array, "..."]:
+        parts = [gather(getattr(solution, self.field)) for gather in self.parts]
+        return parts[0] if len(parts) == 1 else lax.complex(*parts)
+
+
+def outputs(
+    problem: cp.Problem, variables: Sequence[cp.Variable], reduced: Any, chain: Any, inverse: Any
+) -> list[Output]:
+    """The map for each of `variables`, which are the model's or its constraints' dual variables."""
+    primal = {variable.id for variable in problem.variables()}
+    wanted = {variable.id for variable in variables}
+    constraints = [c for c in problem.constraints if wanted & {v.id for v in c.dual_variables}]
+    dual = {variable.id for constraint in constraints for variable in constraint.dual_variables}
+
+    def primal_values(x: np.ndarray) -> Values:
+        # `invert` would also project on the attributes, which is not linear.
+        values = reduced.split_solution(x)
+        for reduction in reversed(chain.reductions):
+            values = reduction.var_forward(values)
+        return values
+
+    def dual_values(z: np.ndarray) -> Values:
+        point = chain.solver.by_id(np.zeros(reduced.x.size), z, inverse[-1])
+        solution = ReducedSolution(cp.OPTIMAL, 0.0, *point, {})
+        for reduction, record in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
+            solution = reduction.invert(solution, record)
+        values = {}
+        for constraint in (c for c in constraints if c.id in solution.dual_vars):
+            # The copy has dual variables of its own, so the caller's keep their values.
+            copy = constraint.copy()
+            copy.save_dual_value(solution.dual_vars[constraint.id])
+            pairs = zip(constraint.dual_variables, copy.dual_variables, strict=True)
+            values |= {original.id: own.value for original, own in pairs}
+        return values
+
+    @functools.cache
+    def probe(way_back: Callable[[np.ndarray], Values], size: int) -> list[Values]:
+        return [way_back(np.arange(1.0, size + 1) ** power) for power in range(3)]
+
+    def output(variable: cp.Variable) -> Output:
+        if variable.id in primal:
+            return _output("x", variable, probe(primal_values, reduced.x.size))
+        if variable.id in dual:
+            return _output("z", variable, probe(dual_values, reduced.constr_size))
+        raise ValueError(
+            f"{variable.name()} is neither a variable of the problem nor a dual variable of one "
+            "of its constraints."
+        )
+
+    return [output(variable) for variable in variables]
+
+
+def _output(field: str, variable: cp.Variable, probes: list[Values]) -> Output:
+    """Read the gathers off the images of the vectors with entries 1, k and k²."""
+    if variable.size and variable.id not in probes[0]:
+        raise ValueError(f"CVXPY cannot recover {variable.name()} from the cone program.")
+    found = (values.get(variable.id, np.zeros(0)) for values in probes)
+    dense = [v.toarray() if scipy.sparse.issparse(v) else v for v in found]
+    images = np.reshape(dense, (len(probes), *variable.shape))
+    is_complex = variable.is_complex() or np.iscomplexobj(images)
+    gathers = []
+    for factors, first, second in (images.real, images.imag)[: 1 + is_complex]:
+        labels = np.rint(first / np.where(factors == 0, 1, factors))
+        if not np.allclose([first, second], [factors * labels, factors * labels**2], 1e-12, 0):
+            raise ValueError(f"CVXPY recovers {variable.name()} by more than moving entries.")
+        gathers.append(Gather(np.asarray(np.maximum(labels - 1, 0), int), np.asarray(factors)))
+    return Output(field, gathers)

@@ -1,0 +1,146 @@
+"""The solver to pass to CVXPY's `problem.solve`."""
+
+import dataclasses
+import time
+from typing import Any
+
+import cvxpy as cp
+import jax
+import numpy as np
+from cvxpy import settings as keys
+from cvxpy.reductions import solution as reduced
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+
+from scpjax.carry import cold_start
+from scpjax.checks import ADVICE
+from scpjax.cvxpy.target import Target, cone_of
+from scpjax.linalg.matrix import SMALL_MATRIX
+from scpjax.problems import ConeProgram
+from scpjax.solution import History, Solution, Status
+from scpjax.solve import solve
+from scpjax.solvers.settings import Automatic, ConeSolver
+
+# CVXPY has no values to unpack for the other statuses, so they raise its SolverError.
+STATUSES = {
+    Status.optimal: cp.OPTIMAL,
+    Status.inaccurate: cp.OPTIMAL_INACCURATE,
+    Status.primal_infeasible: cp.INFEASIBLE,
+    Status.dual_infeasible: cp.UNBOUNDED,
+    Status.max_steps: cp.USER_LIMIT,
+}
+# CVXPY acts on these keywords itself, and passes them on all the same.
+CVXPY_OPTIONS = {"use_quad_obj"}
+
+
+class Solver(Target):
+    """A CVXPY solver for LPs, QPs, SOCPs and SDPs: `problem.solve(solver=Solver())`.
+
+    It works in float64 whether or not x64 is on. The keywords `tol`, `max_steps`, `history` and
+    `progress` of `problem.solve` override the settings. The full `Solution` is left in
+    `problem.solver_stats.extra_stats`.
+
+    Args:
+        solver: `Automatic()` by default, `ExponentialMultiplier()` or `InteriorPoint()`.
+    """
+
+    def __init__(self, solver: ConeSolver | None = None) -> None:
+        super().__init__()
+        self.settings = settings_or_default(solver)
+
+    # CVXPY drops its reductions and the warm start when the solver differs from the last one.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Solver) and bool(self.settings == other.settings)
+
+    def __hash__(self) -> int:
+        return hash(self.settings)
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        data, inverse_data = ConicSolver.apply(self, problem)
+        data[keys.OFFSET] = inverse_data[keys.OFFSET]
+        return data, inverse_data
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any] | None,
+        solver_cache: dict[str, Any] | None = None,
+    ) -> tuple[Solution, float]:
+        settings = _with_options(self.settings, solver_opts or {})
+        cache = {} if solver_cache is None else solver_cache
+        started = time.perf_counter()
+        with jax.enable_x64(True):
+            program = _program(data)
+            if verbose:
+                print(f"scpjax: {len(program.q)} variables, cone {program.cone}")
+                print(f"{'step':>5}{'objective':>16}{'primal':>10}{'dual':>10}{'gap':>10}")
+                settings = dataclasses.replace(settings, progress=settings.progress or _print_step)
+            earlier = cache.get(self.name()) if warm_start else None
+            # A cold start in the shape of a warm one lets both share one compilation.
+            if earlier is None or not _fits(earlier, program):
+                earlier = cold_start(program, settings)
+            solution = jax.device_get(solve(program, settings, warm_start=earlier))
+            jax.effects_barrier()
+        seconds = time.perf_counter() - started
+        if verbose:
+            print(solution)
+        cache[self.name()] = solution
+        return solution, seconds
+
+    def invert(self, result: tuple[Solution, float], inverse_data: Any) -> reduced.Solution:
+        solution, seconds = result
+        status = Status(int(solution.status))
+        if status not in STATUSES:
+            raise cp.SolverError(f"scpjax ended as `{status.name}`. {ADVICE[status]}")
+        statistics = {
+            keys.SOLVE_TIME: seconds,
+            keys.NUM_ITERS: int(solution.stats.newton_steps),
+            keys.EXTRA_STATS: solution,
+        }
+        # These copies are writable, and leave the warm start as it is.
+        primal, duals = self.by_id(np.array(solution.x), np.array(solution.z), inverse_data)
+        if STATUSES[status] not in keys.SOLUTION_PRESENT:
+            certificate = duals if status == Status.primal_infeasible else None
+            return reduced.failure_solution(STATUSES[status], statistics, certificate)
+        objective = float(solution.objective)
+        return reduced.Solution(STATUSES[status], objective, primal, duals, statistics)
+
+
+def settings_or_default(solver: Any) -> ConeSolver:
+    """Refuse at once what `solve` would refuse later, such as the name of another solver."""
+    if solver is not None and not isinstance(solver, ConeSolver):
+        raise TypeError(
+            "solver must be scpjax's Automatic(), ExponentialMultiplier() or InteriorPoint(), "
+            f"not {solver!r}."
+        )
+    return Automatic() if solver is None else solver
+
+
+def _with_options(settings: ConeSolver, options: dict[str, Any]) -> ConeSolver:
+    known = [field.name for field in dataclasses.fields(settings)]
+    if unknown := sorted(options.keys() - CVXPY_OPTIONS - set(known)):
+        raise TypeError(f"scpjax has no option {unknown[0]!r}. It takes {', '.join(known)}.")
+    return dataclasses.replace(settings, **{k: v for k, v in options.items() if k in known})
+
+
+def _program(data: dict[str, Any]) -> ConeProgram:
+    def stored(matrix: Any) -> Any:
+        # `solve` makes a small matrix dense anyway, and a new pattern would compile again.
+        small = matrix is not None and matrix.shape[0] * matrix.shape[1] <= SMALL_MATRIX
+        return matrix.toarray() if small else matrix
+
+    q, A, b, P = data[keys.C], stored(data[keys.A]), data[keys.B], stored(data.get(keys.P))
+    # CVXPY stores the full P, but accepts a quadratic form that is symmetric only up to rounding.
+    P = None if P is None else (P + P.T) / 2
+    return ConeProgram(q, A, b, cone_of(data[Target.DIMS]), P, float(data[keys.OFFSET]))
+
+
+def _fits(solution: Solution, program: ConeProgram) -> bool:
+    """Outside DPP, new parameter values can change the size of the reduced model."""
+    return (len(solution.z), len(solution.x)) == program.A.shape
+
+
+def _print_step(step: int, record: History) -> None:
+    errors = (record.primal_residual, record.dual_residual, record.gap)
+    print(f"{step:5d}{float(record.objective):16.6e}", *(f"{float(e):9.1e}" for e in errors))
