@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from scpjax.checks import as_width, check_problem, member_shapes
 from scpjax.linalg.sparse import SparseMatrix
-from scpjax.problems import ConvexProgram, Problem
+from scpjax.problems import ConvexProgram, Problem, StandardProgram
 from scpjax.solution import Solution
 from scpjax.solve import solve
 from scpjax.solvers.settings import ConeSolver
@@ -67,9 +67,10 @@ def solve_batch(
         check_problem(problem)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive Python integer, not {chunk_size!r}.")
-    call = {"problem": problem, "warm_start": _starting_point(warm_start)}
+    call: dict[str, Any] = {"problem": problem, "warm_start": _starting_point(warm_start)}
     for name, width in (("smoothing", smoothing), ("gradient_smoothing", gradient_smoothing)):
-        call[name] = as_width(name, width) if np.ndim(width) == 0 else jnp.asarray(width)
+        one_each = width is not None and np.ndim(width) > 0
+        call[name] = jnp.asarray(width) if one_each else as_width(name, width)
     is_batched, batch = _find_batch(call, args_axes)
     mesh = _choose_mesh(devices, call)
     if isinstance(mesh, Mesh):
@@ -155,6 +156,7 @@ def _args_flags(problem: Problem, args_axes: Any) -> list[bool]:
         if args_axes is not None:
             raise ValueError(f"args_axes is for a ConvexProgram, not a {type(problem).__name__}.")
         return []
+    structure: Any
     axes, structure = jax.tree.flatten(args_axes, is_leaf=lambda axis: axis is None)
     if any(axis is not None and (type(axis) is not int or axis != 0) for axis in axes):
         raise ValueError(f"args_axes may hold only 0 and None, not {args_axes!r}.")
@@ -211,7 +213,7 @@ def _default_chunk(problem: Problem, mesh: Mesh | AbstractMesh | None) -> int:
     platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else jax.default_backend()
     members, entries = CPU_CHUNK if platform == "cpu" else ACCELERATOR_CHUNK
     m, n = problem.A.shape[-2:]
-    unknowns = m if "c" in member_shapes(problem) else n
+    unknowns = m if isinstance(problem, StandardProgram) else n
     return min(members, max(1, entries // max(1, m * n + unknowns**2)))
 
 

@@ -16,6 +16,11 @@ from benchmarks.peers.entrant import Route, Task
 from benchmarks.peers.one_by_one import Clarabel
 
 
+@pytest.fixture(autouse=True)
+def workers_compile_quickly(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
 class Faulty(Clarabel):
     def __init__(self, problem, task, fault):
         super().__init__(problem, task, "qdldl", update=False)

@@ -67,7 +67,7 @@ def routes(entrant: str, case: Case, accelerator: bool) -> list[Route]:
 
 
 def _moreau(traced: bool) -> list[Route]:
-    """On a CPU its JAX interface is a callback to the same solver, but with another backward pass."""
+    """On a CPU its JAX interface calls the same solver, but has another backward pass."""
     methods = {"qdldl": (False, True), "faer-1t": (False,), "active_set": (False, True)}
     compiled = [
         Route(name + ", split" * split, "benchmarks.peers.moreau:Compiled", {"method": name}, split)

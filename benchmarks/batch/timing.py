@@ -38,7 +38,8 @@ class Result:
         outcome: "ok", "misses accuracy", or why there is no answer.
         microseconds: The least time for the batch, divided by the number of solves.
         ratio: The speed as a multiple of Moreau's.
-        first_call: The seconds to build, compile and run once.
+        first_call: The seconds to build, compile and run once. In warm mode that takes in the
+            cold solve that starts the sequence.
         megabytes: The peak of memory above that of the idle process, the data included.
         cores: Processor time over clock time in the fastest call.
         steps: The median number of Newton steps, or of the peer's own iterations.
