@@ -194,7 +194,8 @@ def render(model: Model) -> list[str]:
         raise ValueError("CBF cannot hold a quadratic objective. Try .qps.")
     if not (n := len(model.q)):
         raise ValueError("CBF needs at least one variable.")
-    domains, orders, is_scalar = [], [], np.ones(len(model.b), bool)
+    orders: list[str] = []
+    domains, is_scalar = [], np.ones(len(model.b), bool)
     # For each row of a matrix block: the block, row and column, and the packing factor.
     places, factors = np.zeros((3, len(model.b)), np.int64), np.ones(len(model.b))
     for cone, rows in model.blocks():

@@ -2,9 +2,10 @@
 
 import cmath
 import contextlib
+import dataclasses
 import re
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from jaxtyping import Bool, Inexact, Int
@@ -126,7 +127,8 @@ class Source:
             self.fail(f"a problem has at most {MAX_SIZE:,} variables and as many rows.")
 
 
-class Table(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Table:
     """Sparse entries, and the line of each."""
 
     source: Source

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+import scpjax as sj
+from benchmarks import judge
+from benchmarks.public import report, results, worker
+from benchmarks.public.__main__ import main, select_files
+from benchmarks.public.results import Reference, Run
+from benchmarks.public.solvers import SOLVERS
+
+# Minimise x over 1 ≤ x ≤ 3.
+INTERVAL = sj.ConeProgram([1], [[-1], [1]], [-1, 3], sj.Nonnegative(2))
+
+
+def test_judge_sees_each_fault_in_a_batch():
+    x = [[1], [1], [1], [1], [3], [np.nan]]
+    s = [[0, 2], [0, 3], [0, 2], [0, 2], [2, 0], [0, 2]]
+    z = [[1, 0], [1, 0], [4, 1], [1, 0], [0, -1], [1, 0]]
+    found = judge.residuals(INTERVAL, x, s, z)
+    assert found.worst.tolist() == [0, 1 / 4, 1 / 2, 0, 1 / 2, np.inf]
+    assert (found.primal[1], found.dual[2], found.cone[4]) == (1 / 4, 1 / 2, 1 / 2)
+    assert judge.residuals(INTERVAL, [2], [1, 1], [1, 0]) == (0, 0, 0, 1 / 3)
+
+
+def test_judge_checks_certificates():
+    empty = sj.ConeProgram([1], [[-1], [1]], [-3, 1], sj.Nonnegative(2))
+    assert judge.infeasibility_error(empty, [[1, 1], [1, 0]]).tolist() == [0, 1 / 3]
+    assert judge.infeasibility_error(INTERVAL, [[1, 1], [-1, -1]]).tolist() == [np.inf, 1 / 2]
+    ray = sj.ConeProgram([1], [[1]], [3], sj.Nonnegative(1))
+    assert judge.unboundedness_error(ray, [[-1], [1]]).tolist() == [0, np.inf]
+    assert judge.unboundedness_error(INTERVAL, [-1]) == 1
+
+
+@pytest.mark.parametrize("solver, package", [("clarabel",) * 2, ("scs",) * 2, ("sdpa", "sdpap")])
+def test_peer_finds_the_least_eigenvalue(solver, package):
+    pytest.importorskip(package)
+    random = np.random.default_rng(0)
+    cones = sj.ComplexSemidefinite(3), sj.Semidefinite(4)
+    matrices = random.normal(size=(3, 3, 2)) @ [1, 1j], random.normal(size=(4, 4)) / 9
+    b = np.concatenate([*(cone.pack(m) for cone, m in zip(cones, matrices, strict=True)), [9]])
+    cone = sj.Product(*cones, sj.Nonnegative(1))
+    problem = sj.ConeProgram([-1], np.asarray(cone.identity())[:, None], b, cone, negated=True)
+    answer = SOLVERS[solver](problem)()
+    least = np.linalg.eigvalsh(matrices[0] + matrices[0].conj().T)[0] / 2
+    assert judge.objective(problem, answer.x) == pytest.approx(least, abs=1e-6)
+    assert judge.residuals(problem, answer.x, answer.s, answer.z).worst < 1e-6
+    empty = sj.ConeProgram([1], [[-1], [1]], [-3, 1], sj.Nonnegative(2))
+    assert SOLVERS[solver](empty)().status == "primal_infeasible"
+
+
+def test_verdicts_and_profile():
+    runs = [
+        Run("a.dat-s", "fast", "optimal", objective=1, error=0, seconds=1),
+        Run("a.dat-s", "slow", "inaccurate", objective=1, error=1e-7, seconds=4),
+        Run("a.dat-c", "fast", "optimal", objective=2, error=0, seconds=1),
+        Run("a.dat-c", "slow", "optimal", objective=1, error=0, seconds=4),
+        Run("b.mps", "fast", "primal_infeasible", error=0, seconds=1),
+        Run("b.mps", "slow", "time_limit"),
+    ]
+    runs = results.judged(runs, {"b.mps": Reference("optimal", 1)})
+    wanted = ["solved", "solved", "wrong_optimal", "solved", "wrong_infeasible", "unsolved"]
+    assert [run.verdict for run in runs] == wanted
+    assert report.performance_ratios(runs)["slow"].tolist() == [4, 1, np.inf]
+    assert "| fast | 1 of 3 | 1 | 1 |" in report.summary_table(runs)
+    assert "| a.dat-c | 5e-01 (not solved) | 0e+00 |" in report.twin_table(runs)
+
+
+def test_command_writes_its_results_once(tmp_path):
+    sj.write(INTERVAL, tmp_path / "a.dat-s")
+    (tmp_path / "reference.csv").write_text("file,status,objective\na.dat-s,optimal,1\n")
+    arguments = [str(tmp_path), "--solvers", "clarabel", "--output", str(tmp_path / "out")]
+    assert main(arguments) == 0
+    (run,) = results.load(tmp_path / "out" / "results.csv")
+    assert (run.verdict, run.reference) == ("solved", 1) and run.peak_megabytes > 0
+    assert (tmp_path / "out" / "profile.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(SystemExit):
+        main(arguments)
+    assert main([*arguments, "--resume"]) == 0
+    assert results.load(tmp_path / "out" / "results.csv")[0].seconds == run.seconds
+    sj.write(INTERVAL, tmp_path / "a.dat-c")
+    assert select_files(tmp_path, ["dat-c"]) == ["a.dat-c", "a.dat-s"]
+
+
+def test_time_limit_ends_a_worker(tmp_path):
+    sj.write(INTERVAL, tmp_path / "a.cbf")
+    assert worker.run(tmp_path / "a.cbf", "scpjax", 1e-3, 1e4) == {"status": "time_limit"}
