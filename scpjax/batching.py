@@ -94,7 +94,10 @@ class _Level(NamedTuple):
 def _run(*operands: Array, body: _Body, levels: tuple[_Level, ...], on_cpu: bool) -> list[Array]:
     if not levels:
         return body(*operands)
-    (size, axes), inner = levels[0], functools.partial(_run, body=body, levels=levels[1:], on_cpu=on_cpu)
+    (size, axes), inner = (
+        levels[0],
+        functools.partial(_run, body=body, levels=levels[1:], on_cpu=on_cpu),
+    )
     if body.lockstep or not on_cpu or size == 0:
         return jax.vmap(inner, in_axes=axes, axis_size=size)(*operands)
 
@@ -102,7 +105,9 @@ def _run(*operands: Array, body: _Body, levels: tuple[_Level, ...], on_cpu: bool
         pairs = zip(operands, mapped, strict=True)
         return inner(*(shared if own is None else own for shared, own in pairs))
 
-    return lax.map(one, [None if axis is None else a for a, axis in zip(operands, axes, strict=True)])
+    return lax.map(
+        one, [None if axis is None else a for a, axis in zip(operands, axes, strict=True)]
+    )
 
 
 def _shapes(*operands: Any, body: _Body, levels: tuple[_Level, ...]) -> tuple[list[Any], Any]:
@@ -116,7 +121,9 @@ def _shapes(*operands: Any, body: _Body, levels: tuple[_Level, ...]) -> tuple[li
 def _batch(operands: Any, axes: Any, *, body: _Body, levels: tuple[_Level, ...]) -> tuple[Any, Any]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    leading = [operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs]
+    leading = [
+        operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs
+    ]
     level = _Level(size, tuple(None if axis is None else 0 for axis in axes))
     results = _per_member.bind(*leading, body=body, levels=(level, *levels))
     return results, [0] * len(results)

@@ -114,17 +114,13 @@ def canonical(problem: Problem) -> Canonical:
 
 def _in_one_dtype(problem: Problem) -> Problem:
     """Constructors leave one dtype, but `tree_at` and `vmap` can put in arrays of another."""
+    names = [name for name in member_shapes(problem) if getattr(problem, name) is not None]
 
-    def data(problem: Problem) -> list[Array]:
-        return jax.tree.leaves([getattr(problem, name) for name in member_shapes(problem)])
+    def data(problem: Problem) -> list[Matrix]:
+        return [getattr(problem, name) for name in names]
 
-    dtype = jnp.result_type(*data(problem), jnp.float32)
-    if all(leaf.dtype == dtype and not leaf.weak_type for leaf in data(problem)):
-        return problem
-    fields = {name: getattr(problem, name) for name in member_shapes(problem)}
-    names = [name for name, value in fields.items() if value is not None]
-    cast = jax.tree.map(lambda leaf: leaf.astype(dtype), [fields[name] for name in names])
-    return eqx.tree_at(lambda p: [getattr(p, name) for name in names], problem, cast)
+    dtype = jnp.result_type(*jax.tree.leaves(data(problem)), jnp.float32)
+    return eqx.tree_at(data, problem, jax.tree.map(lambda a: jnp.asarray(a, dtype), data(problem)))
 
 
 def _form(objective: Objective, A: Matrix, b: Element, layout: Layout) -> tuple[Form, Array]:

@@ -83,7 +83,9 @@ def raise_unless_optimal(solution: Solution) -> Solution:
     messages = [f"The solve ended as `{status.name}`. {ADVICE[status]}" for status in Status]
     status = solution.status
     if isinstance(status, jax.core.Tracer):
-        return eqx.branched_error_if(solution, status != Status.optimal, jnp.asarray(status), messages)
+        return eqx.branched_error_if(
+            solution, status != Status.optimal, jnp.asarray(status), messages
+        )
     if status != Status.optimal:
         raise SolveError(messages[int(status)])
     return solution

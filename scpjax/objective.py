@@ -29,7 +29,9 @@ class Quadratic(eqx.Module):
     def hessian(self, x: Vector) -> Square | None:
         return self.P
 
-    def along(self, x: Vector, dx: Vector, gradient: Vector) -> Callable[[Scalar], tuple[Scalar, Any]]:
+    def along(
+        self, x: Vector, dx: Vector, gradient: Vector
+    ) -> Callable[[Scalar], tuple[Scalar, Any]]:
         """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
         slope = gradient @ dx
         curvature = 0 if self.P is None else dx @ (self.P @ dx)
@@ -83,7 +85,9 @@ class Smooth(eqx.Module):
     def hessian(self, x: Vector) -> Square:
         return jax.jacfwd(self.gradient)(x)
 
-    def along(self, x: Vector, dx: Vector, gradient: Vector) -> Callable[[Scalar], tuple[Scalar, Any]]:
+    def along(
+        self, x: Vector, dx: Vector, gradient: Vector
+    ) -> Callable[[Scalar], tuple[Scalar, Any]]:
         """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
         start = self.value(x)
         size = jnp.abs(start) + jnp.abs(gradient) @ jnp.abs(x)

@@ -78,7 +78,9 @@ def _iterate(
 
     earlier = None if warm is None else scaling.scale_point(problem.restrict(warm.point))
     trusted = jnp.asarray(False) if warm is None else is_usable(warm.status)
-    task = Task(form, scaling, problem.valid, problem.start / scaling.units.x, earlier, trusted, report)
+    task = Task(
+        form, scaling, problem.valid, problem.start / scaling.units.x, earlier, trusted, report
+    )
     outcome, rescued = solver.run(task)
 
     # A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1.
@@ -88,6 +90,7 @@ def _iterate(
     descent = form.objective.q @ x if isinstance(form.objective, Quadratic) else 1
     primal_factor = jnp.where(unbounded, -1 / (unit * descent), ~infeasible)
     dual_factor = jnp.where(infeasible, -1 / (unit * (form.b @ z)), ~unbounded)
+    s = jnp.where(unbounded, jnp.where(form.layout.is_equality, 0, -(form.A @ x)), s)
     point = Point(primal_factor * x, primal_factor * s, dual_factor * z)
 
     limit = problem.sign * jnp.where(infeasible != problem.dual, jnp.inf, -jnp.inf)

@@ -130,7 +130,9 @@ class ConvexProgram(eqx.Module):
         if not callable(f):
             raise TypeError(f"f must be a function f(x, args), not {type(f).__name__}.")
         # The floating-point arrays in `args` have a say in the dtype, like those of a cone program.
-        inexact = [a for a in jax.tree.leaves(args) if eqx.is_inexact_array(a) and isinstance(a, jax.Array)]
+        inexact = [
+            a for a in jax.tree.leaves(args) if eqx.is_inexact_array(a) and isinstance(a, jax.Array)
+        ]
         voters = {f"args[{i}]": a.real for i, a in enumerate(inexact)}
         A, b, x0, *_ = as_arrays(A=A, b=b, x0=x0, **voters)
         self.A, self.b = _constraints(A, b, cone)

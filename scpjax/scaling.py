@@ -119,7 +119,9 @@ def _equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[E
 def _without_far_bounds(b: Element, layout: Layout) -> Element:
     """Leave out bounds such as x ≤ 1e20, which stand for infinity and say nothing of x."""
     loose = layout.is_half_line & (b > 0)
-    reference = jnp.maximum(largest(jnp.where(loose, 0, b)), jnp.min(b, where=loose, initial=jnp.inf))
+    reference = jnp.maximum(
+        largest(jnp.where(loose, 0, b)), jnp.min(b, where=loose, initial=jnp.inf)
+    )
     return jnp.where(loose & (b > FAR * reference), 0, b)
 
 

@@ -32,8 +32,8 @@ from scpjax.problems import ConeProgram
 
 Indices = Int[np.ndarray, " count"]
 
-# At half the order a factorisation costs an eighth, which repays the extra rows of the dual.
-RATIO = 0.5
+# At this share of the order a factorisation costs a fifth, which repays the extra rows of the dual.
+RATIO = 0.6
 # Equal patterns must find the same split again, or `jit` would compile once more.
 SPLITS_KEPT = 32
 

@@ -32,12 +32,14 @@ def smaller_side(problem: Problem) -> OtherSide | None:
 
     # A NaN must not meet other data in a product, where it would reach the gradient of a shared
     # array. It moves to the offset, and still makes the problem invalid.
-    leaves = (problem.q, problem.A.data, problem.b)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        return other_side(problem)
-    good = (jnp.isfinite(leaves[0]), jnp.isfinite(leaves[1]), leaves[2] > -jnp.inf)
-    q, data, b = (jnp.where(flag, leaf, 0) for flag, leaf in zip(good, leaves, strict=True))
-    offset = problem.offset + jnp.where(good[0].all() & good[1].all() & good[2].all(), 0, jnp.nan)
+    parts, offset = [problem.q, problem.A.data, problem.b], problem.offset
+    for index, part in enumerate(parts):
+        # Concrete values stay concrete: they show which bounds are real.
+        with jax.ensure_compile_time_eval():
+            good = part > -jnp.inf if part is problem.b else jnp.isfinite(part)
+            parts[index] = jnp.where(good, part, 0)
+        offset = offset + jnp.where(good.all(), 0, jnp.nan)
+    q, data, b = parts
     A = problem.A.with_data(data)
     return other_side(ConeProgram(q, A, b, problem.cone, None, offset, negated=problem.negated))
 

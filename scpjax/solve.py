@@ -108,7 +108,9 @@ def _with_derivatives_of(smoothed: Solution, solution: Solution) -> Solution:
         change = jnp.where(usable, derivative_only(getattr(smoothed, field)), 0)
         return lax.stop_gradient(getattr(solution, field)) + change
 
-    status = jnp.where(usable & ~is_usable(smoothed.status), int(Status.inaccurate), solution.status)
+    status = jnp.where(
+        usable & ~is_usable(smoothed.status), int(Status.inaccurate), solution.status
+    )
     status = jnp.where(smoothed.status == Status.invalid_data, smoothed.status, status)
     fields = {field: graft(field) for field in ("x", "s", "z", "objective")}
     return dataclasses.replace(solution, status=status, **fields)

@@ -65,7 +65,8 @@ def linearise(form: Form, point: Point) -> tuple[LownerDerivative, System]:
 
 @eqx.filter_custom_jvp
 def _attach(form: Form, point: Point, usable: Bool[Array, ""]) -> Attached:
-    return Attached(point, jnp.zeros((), point.x.dtype))
+    # Under `vmap` the zero must be batched, as its tangent is.
+    return Attached(point, 0 * usable.astype(point.x.dtype))
 
 
 @_attach.def_jvp

@@ -50,8 +50,12 @@ def report(form: Form, point: Point, usable: Bool[Array, ""]) -> DerivativeRepor
     top, bottom = (random.normal(size=len(part)).astype(dtype) for part in (point.x, point.z))
 
     def error(probe: tuple[Array, Array]) -> Scalar:
-        return root_mean_square(jnp.concatenate(system.residual(probe, least_squares(system, probe))))
+        return root_mean_square(
+            jnp.concatenate(system.residual(probe, least_squares(system, probe)))
+        )
 
     x_error, z_error = jax.vmap(error)((np.stack([top, 0 * top]), np.stack([0 * bottom, bottom])))
     solved = jnp.maximum(x_error, z_error) <= MAX_SOLVE_ERROR[dtype.name]
-    return DerivativeReport(usable & solved & (margin >= MIN_MARGIN[dtype.name]), margin, x_error, z_error)
+    return DerivativeReport(
+        usable & solved & (margin >= MIN_MARGIN[dtype.name]), margin, x_error, z_error
+    )

@@ -50,7 +50,9 @@ class System(NamedTuple):
         return dx, (weights * self.A.times(dx) - bottom) / pivot
 
 
-def factor_system(hessian: Square | None, A: Matrix, spectrum: Spectrum, weights: Element) -> System:
+def factor_system(
+    hessian: Square | None, A: Matrix, spectrum: Spectrum, weights: Element
+) -> System:
     """Factor once, for any number of right-hand sides. The result is a constant to autodiff."""
     hessian, A, weights = lax.stop_gradient((hessian, A, weights))
     rotated, cholesky = _factor(hessian, Rotated(A, spectrum), weights)
@@ -59,7 +61,9 @@ def factor_system(hessian: Square | None, A: Matrix, spectrum: Spectrum, weights
 
 @per_member
 @jax.default_matmul_precision("highest")
-def _factor(hessian: Square | None, A: Rotated, weights: Element) -> tuple[Rotated | None, Cholesky]:
+def _factor(
+    hessian: Square | None, A: Rotated, weights: Element
+) -> tuple[Rotated | None, Cholesky]:
     delta = REGULARISATION[weights.dtype.name]
     formed = A.formed()
     matrix = newton_matrix(hessian, formed, weights * (1 + delta) / (1 - weights + delta))

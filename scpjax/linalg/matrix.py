@@ -20,7 +20,9 @@ def dense(matrix: Matrix) -> Float[Array, "m n"]:
 def in_best_storage(matrix: Matrix) -> Matrix:
     """The matrix, made dense if sparsity would gain nothing."""
     size = matrix.shape[0] * matrix.shape[1]
-    if isinstance(matrix, SparseMatrix) and size > max(SMALL_MATRIX, matrix.data.size / DENSE_SHARE):
+    if isinstance(matrix, SparseMatrix) and size > max(
+        SMALL_MATRIX, matrix.data.size / DENSE_SHARE
+    ):
         return matrix
     return dense(matrix)
 

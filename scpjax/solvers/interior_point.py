@@ -62,12 +62,16 @@ class _Saddle(NamedTuple):
             dx, dz = dx + change, dz + self.weights * (self.A.times(change) - bottom_residual)
             top_residual = top - self.A.transpose_times(dz) - (0 if self.P is None else self.P @ dx)
             bottom_residual = bottom - self.A.times(dx) + self.compliance * dz
-            new_error = jnp.maximum(largest(top_residual), largest(bottom_residual / (1 + self.compliance)))
+            new_error = jnp.maximum(
+                largest(top_residual), largest(bottom_residual / (1 + self.compliance))
+            )
             refined = (dx, dz, top_residual, bottom_residual, new_error)
             return count + 1, new_error < error * 0.7, select(new_error < error, refined, best)
 
         nothing = (0 * top, 0 * bottom, top, bottom, jnp.asarray(jnp.inf, top.dtype))
-        return lax.while_loop(lambda c: c[1] & (c[0] < REFINEMENTS), refine, (0, True, nothing))[2][:2]
+        return lax.while_loop(lambda c: c[1] & (c[0] < REFINEMENTS), refine, (0, True, nothing))[2][
+            :2
+        ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +100,9 @@ class InteriorPointMethod:
 
         frame = self._scaling_point(s, z)
         root = jnp.where(equality, 0, jnp.sqrt(frame.left * frame.right))
-        slack = jnp.where(equality, EQUALITY_SLACK[dtype.name], CONE_SLACK[dtype.name]).astype(dtype)
+        slack = jnp.where(equality, EQUALITY_SLACK[dtype.name], CONE_SLACK[dtype.name]).astype(
+            dtype
+        )
         A, weights = Rotated(form.A, frame).formed(), 1 / (root**2 + slack)
         cholesky = factor(newton_matrix(P, A, weights), RIDGE[dtype.name])
         saddle = _Saddle(P, A, root**2, weights, cholesky)
@@ -134,7 +140,13 @@ class InteriorPointMethod:
             ds = frame.from_peirce(root * (total - scaled_dz))
             move = Iterate(dx, ds, frame.from_peirce(dz), dtau, dkappa)
             centring = (1 - 1 / jnp.maximum(pace, 1)) ** 3
-            return (centring, scaled.to_peirce(layout.product(*pair)), dtau * dkappa, move, pace), None
+            return (
+                centring,
+                scaled.to_peirce(layout.product(*pair)),
+                dtau * dkappa,
+                move,
+                pace,
+            ), None
 
         zero = jnp.zeros_like(tau)
         (*_, move, pace), _ = lax.scan(direction, (zero, 0 * s, zero, state, zero), length=2)

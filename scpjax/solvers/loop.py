@@ -42,7 +42,9 @@ class Solver(eqx.Module):
     tol: float | None = eqx.field(static=True, default=None)
     max_steps: int = eqx.field(static=True, default=500)
     history: bool = eqx.field(static=True, default=False, kw_only=True)
-    progress: Callable[[int, History], Any] | None = eqx.field(static=True, default=None, kw_only=True)
+    progress: Callable[[int, History], Any] | None = eqx.field(
+        static=True, default=None, kw_only=True
+    )
 
     def __check_init__(self) -> None:
         tol, steps = self.tol, self.max_steps

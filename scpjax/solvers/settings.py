@@ -15,7 +15,7 @@ from scpjax.objective import Quadratic, Scalar
 from scpjax.scaling import Scaling
 from scpjax.solvers.interior_point import InteriorPointMethod
 from scpjax.solvers.loop import RUNNING, Outcome, Solver, Verdict, begin, iterate, stopped_short
-from scpjax.solvers.multiplier import MultiplierMethod
+from scpjax.solvers.multiplier import MultiplierMethod, start
 from scpjax.solvers.stopping import judge
 
 # Steps without progress before the multiplier method gives up: alone, and with a rescue at hand.
@@ -60,14 +60,16 @@ class ConeSolver(Solver):
         """The outcome, and whether a rescue was called. Internal."""
 
     def _multiplier(self, task: Task, patience: int, last_step: int | None = None) -> Outcome:
-        method = MultiplierMethod(task.form, self.tolerance(task.x.dtype))
-        state = method.start(task.x, task.warm, task.warm_is_usable)
-        start = task.begin(self)
-        return iterate(self, method, task.judge, state, start, patience=patience, last_step=last_step)
+        tol = self.tolerance(task.x.dtype)
+        method, blank = MultiplierMethod(task.form, tol), task.begin(self)
+        state = start(task.form, task.x, task.warm, task.warm_is_usable, tol)
+        return iterate(
+            self, method, task.judge, state, blank, patience=patience, last_step=last_step
+        )
 
-    def _interior_point(self, task: Task, start: Outcome) -> Outcome:
+    def _interior_point(self, task: Task, so_far: Outcome) -> Outcome:
         method = InteriorPointMethod(task.form)
-        return iterate(self, method, task.judge, method.start(), start, patience=INTERIOR_PATIENCE)
+        return iterate(self, method, task.judge, method.start(), so_far, patience=INTERIOR_PATIENCE)
 
 
 class ExponentialMultiplier(ConeSolver):

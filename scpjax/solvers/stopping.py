@@ -20,7 +20,7 @@ def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
     is the promise behind `optimal`. The second keeps tiny data from passing for being tiny.
     """
     image = form.A @ x
-    s, z = _complete(form, form.b - image, z)
+    s, z, recession = _complete(form, image, z)
     gradient, pull = form.objective.gradient(x), transpose_times(form.A, z)
     value, support = form.objective.value(x), form.b @ z
     units = scaling.units
@@ -43,26 +43,29 @@ def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
     unbounded = jnp.asarray(jnp.inf, x.dtype)
     if isinstance(form.objective, Quadratic):
         q = form.objective.q
-        unbounded = _certificate(jnp.maximum(largest(image + s), largest(gradient - q)), -q @ x)
+        unbounded = _certificate(
+            jnp.maximum(largest(image + recession), largest(gradient - q)), -q @ x
+        )
     certificates = jnp.stack([_certificate(largest(pull), -support), unbounded])
     return Verdict(Point(x, s, z), value, jnp.stack([primal, dual, gap]), certificates)
 
 
-def _complete(form: Form, slack: Element, z: Element) -> tuple[Element, Element]:
-    """The s and z nearest to the given ones that the cones, or the smoothing, allow."""
-    layout = form.layout
-    if form.softness is not None:
-        v = jnp.where(layout.is_equality, z, z - slack)
-        z = form.dual_part(v, layout.decompose(v))
-        return jnp.where(form.active, z - v, slack), z
+def _complete(form: Form, image: Element, z: Element) -> tuple[Element, Element, Element]:
+    """The s and z that the cones, or the smoothing, allow, and the point of K nearest to −Ax."""
+    layout, slack = form.layout, form.b - image
 
     def project(v: Element) -> Element:
         spectrum = layout.decompose(v)
         # Adding the negative part leaves a point of the cone exactly as it is.
-        return v + spectrum.compose(jnp.maximum(-spectrum.left, 0))
+        inside = v + spectrum.compose(jnp.maximum(-spectrum.left, 0))
+        return jnp.where(layout.is_equality, 0, inside)
 
-    s, projected = jax.vmap(project)(jnp.stack([slack, z]))
-    return jnp.where(layout.is_equality, 0, s), form.off_cone(z, projected)
+    if form.softness is None:
+        s, projected, recession = jax.vmap(project)(jnp.stack([slack, z, -image]))
+        return s, form.off_cone(z, projected), recession
+    v = jnp.where(layout.is_equality, z, z - slack)
+    z = form.dual_part(v, layout.decompose(v))
+    return jnp.where(form.active, z - v, slack), z, project(-image)
 
 
 def _relative(residual: Array, unit: Array, terms: list[Array], own_term: Array | float) -> Scalar:

@@ -23,7 +23,9 @@ EQUALITY_RATE = 100.0
 
 def penalty_rates(layout: Layout, mu: Scalar) -> Element:
     """How fast each row's w responds to its residual."""
-    return mu * jnp.where(layout.is_equality, EQUALITY_RATE, 1 / layout.trace_scale).astype(mu.dtype)
+    return mu * jnp.where(layout.is_equality, EQUALITY_RATE, 1 / layout.trace_scale).astype(
+        mu.dtype
+    )
 
 
 def subproblem(x: Vector, form: Form, log_multiplier: Element, mu: Scalar) -> Scalar:
@@ -44,7 +46,9 @@ def _penalty_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     """Lemma 5.1: the gradient of tr exp is exp."""
     (w, spectrum, rates), (dw, _, rate_change) = primals, tangents
     layout = spectrum.layout
-    z = jnp.where(layout.is_equality, w, lowner_at(EXP, jnp.where(layout.is_equality, 0, w), spectrum))
+    z = jnp.where(
+        layout.is_equality, w, lowner_at(EXP, jnp.where(layout.is_equality, 0, w), spectrum)
+    )
     through_rates = penalty_terms(spectrum, rates) @ (rate_change / rates)
     return penalty(*primals), z @ (dw / rates) - through_rates
 

@@ -1,0 +1,121 @@
+"""The Newton step on (28), the candidate that it yields, and the decision to update."""
+
+import dataclasses
+import functools
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from scpjax.algebra.layout import Element, Spectrum
+from scpjax.form import Form
+from scpjax.linalg.matrix import root_mean_square
+from scpjax.linalg.newton import Rotated, Vector, factor, newton_matrix
+from scpjax.objective import Scalar
+from scpjax.solvers.loop import Proposal
+from scpjax.solvers.multiplier.search import search
+from scpjax.solvers.multiplier.state import FLOOR, Direction, State, rates, residual
+from scpjax.solvers.multiplier.update import update
+from scpjax.solvers.subproblem import multiplier, sensitivity
+
+# The weight that lets Newton see a constraint whose own weight has underflowed. It fades with the
+# gradient, and with the constraint's distance.
+VISIBILITY = 0.35
+# A candidate is worth measuring once its complementarity is within this factor of the tolerance.
+PROMISING = 3.0
+# A shorter step than this shows that the subproblem is not nearly solved.
+MIN_STEP = 0.3
+# So does a larger Newton decrement, in units of a typical multiplier: while bold, and later.
+BOLD_DECREMENT = 40.0
+CAUTIOUS_DECREMENT = 2.0
+# μ grows by GROWTH·decrement^−GROWTH_POWER: the better the last prediction, the longer the next.
+GROWTH = 4.2
+GROWTH_POWER = 0.3
+MIN_GROWTH = 2.0
+BOLD_GROWTH = 40.0
+CAUTIOUS_GROWTH = 4.0
+# A μ that has run ahead of the dual residual makes a valley too narrow and curved for Newton's
+# method. It then shrinks, by at most this factor at a time.
+RETREAT = 0.33
+# A subproblem that takes more steps than this is such a valley, and is left unfinished.
+MAX_INNER_STEPS = 15
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MultiplierMethod:
+    """The iteration on one scaled problem."""
+
+    form: Form
+    tol: float
+
+    def propose(self, state: State) -> Proposal:
+        """Solve for the Newton step, and offer x + dx with the multiplier linearised along it.
+
+        exp(w) itself carries an error of ε|λ_min|, at which the dual residual would stall.
+        """
+        form, x, spectrum = self.form, state.x, state.spectrum
+        A, row_rates = Rotated(form.A, spectrum).formed(), rates(form, state.mu)
+        objective_gradient, hessian = form.objective.gradient(x), form.objective.hessian(x)
+        z = multiplier(spectrum)
+        gradient = objective_gradient + A.transpose_times(z) + state.ridge * (x - state.centre)
+        weights = row_rates * (sensitivity(spectrum) + _visibility(spectrum, gradient))
+        cholesky = factor(newton_matrix(hessian, A, weights), state.ridge)
+        dx = -cholesky.solve(gradient)
+
+        image = A.times(dx)
+        z += weights * image
+        r = residual(form, x + dx, spectrum, spectrum.diagonal(spectrum.left) + row_rates * image)
+        size = 1 + jnp.abs(objective_gradient @ x)
+
+        def finish() -> tuple[Vector, Element, Array]:
+            """Remove the residual of the active constraints too, which saves the last step."""
+            active = form.layout.is_equality | (jnp.minimum(spectrum.left, spectrum.right) > FLOOR)
+            pull = jnp.where(active, row_rates * sensitivity(spectrum) * r, 0)
+            d = -cholesky.solve(A.transpose_times(pull))
+            change = A.times(d)
+            finished = z + pull + weights * change
+            promising = jnp.abs(finished @ (r + change)) <= PROMISING * self.tol * size
+            return x + dx + d, finished, promising
+
+        near = jnp.abs(z @ r) <= self.tol**0.5 * size
+        candidate, z, promising = lax.cond(near, finish, lambda: (x + dx, z, False))
+        dw = row_rates * (form.A @ dx)
+        move = Direction(dx, dw, gradient @ dx, objective_gradient, hessian, cholesky)
+        return Proposal((candidate, spectrum.from_peirce(z)), promising, move)
+
+    def advance(self, state: State, move: Direction, residuals: Float[Array, "3"]) -> State:
+        """Search along the Newton step, and update the multiplier if it is time to."""
+        step, spectrum = search(self.form, state, move)
+        state = state._replace(
+            x=state.x + step * move.dx,
+            w=state.w + step * move.dw,
+            spectrum=spectrum,
+            inner_steps=state.inner_steps + 1,
+            steps=state.steps + 1,
+        )
+        decrement = jnp.abs(state.mu * move.slope) / _typical_multiplier(spectrum, len(state.x))
+        solved = decrement < jnp.where(state.is_bold, BOLD_DECREMENT, CAUTIOUS_DECREMENT)
+        stuck = (step == 0) | (state.inner_steps > MAX_INNER_STEPS)
+
+        primal, dual, gap = residuals
+        balance = jnp.where(dual > 0, jnp.maximum(primal, gap) / dual, jnp.inf)
+        limit = jnp.where(state.is_bold, BOLD_GROWTH, jnp.clip(balance, RETREAT, CAUTIOUS_GROWTH))
+        growth = jnp.minimum(jnp.maximum(GROWTH * decrement**-GROWTH_POWER, MIN_GROWTH), limit)
+        growth = jnp.where(stuck, RETREAT, growth)
+        due = solved & (step >= MIN_STEP) | stuck
+        return lax.cond(
+            due, functools.partial(update, self.form), lambda s, *_: s, state, move, growth
+        )
+
+
+def _visibility(spectrum: Spectrum, gradient: Vector) -> Element:
+    depth = (1 + jnp.maximum(-spectrum.left, 0)) * (1 + jnp.maximum(-spectrum.right, 0))
+    weights = VISIBILITY * jnp.minimum(root_mean_square(gradient), 1) / depth
+    return jnp.where(spectrum.layout.is_equality, 0, weights)
+
+
+def _typical_multiplier(spectrum: Spectrum, variables: int) -> Scalar | float:
+    """The mean eigenvalue of z. However many constraints there are, about n of them are active."""
+    layout = spectrum.layout
+    mass = jnp.sum(jnp.where(layout.is_diagonal, jnp.exp(jnp.maximum(spectrum.left, FLOOR)), 0))
+    return mass / min(layout.rank, max(2 * variables, 1)) if layout.rank else jnp.inf

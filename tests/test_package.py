@@ -1,0 +1,55 @@
+"""The package as a whole: what importing it does, and which way its imports run."""
+
+import ast
+import graphlib
+import pathlib
+import subprocess
+import sys
+
+import scpjax as sj
+
+PACKAGE = pathlib.Path(sj.__file__).parent
+# A module may import from its own layer and from those before it.
+LAYERS = [
+    {"batching", "limits"},
+    {"algebra"},
+    {"linalg"},
+    {"inputs", "problems", "solution", "objective", "form", "scaling", "canonical", "sides"},
+    {"solvers"},
+    {"derivatives"},
+    {"checks", "pipeline", "smaller_side", "solve", "minimize", "steps", "sharding"},
+    {"io", "nn", "cvxpy", "plot", "cli", "__main__"},
+]
+
+
+def imports():
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        nodes = [
+            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+        ]
+        graph[name.removesuffix(".__init__")] = {
+            n.module for n in nodes if n.module.startswith("scpjax.")
+        }
+    del graph["scpjax"]
+    return graph
+
+
+def test_imports_run_downwards_and_have_no_cycle():
+    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    graph = imports()
+    for module, used in graph.items():
+        for other in used:
+            assert level[other.split(".")[1]] <= level[module.split(".")[1]], (module, other)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+
+def test_import_changes_no_setting_and_loads_no_extra():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import scpjax\n"
+        "assert all(jax.config.values[name] == value for name, value in before.items())\n"
+        "assert not {'cvxpy', 'highspy', 'matplotlib'} & set(sys.modules)\n"
+        "assert not jax._src.xla_bridge.backends_are_initialized()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=PACKAGE.parent, timeout=120)
