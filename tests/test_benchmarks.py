@@ -45,6 +45,8 @@ def faulty(*faults):
 
 
 def test_the_command_writes_judged_results_and_overwrites_nothing(tmp_path, capsys):
+    pytest.importorskip("tqdm")
+    pytest.importorskip("threadpoolctl")
     words = "--families qp10 --sizes 3 --modes gradient --rounds 2 --entrants solve_batch clarabel"
     arguments = [*words.split(), "--output", str(tmp_path / "table")]
     main(arguments)

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import tqdm
 
 import scpjax as sj
 from benchmarks.batch.cases import TOLERANCES, Case, members
@@ -203,6 +202,8 @@ def run(
     **options: Any,
 ) -> list[Result]:
     """`race` on each case, with a progress bar. `on_case` receives the results so far."""
+    import tqdm
+
     results, names = [], None if entrants is None else list(entrants)
     with tqdm.tqdm(list(cases), unit="case", disable=None) as bar:
         for case in bar:
