@@ -71,7 +71,9 @@ class Slot:
         if self.is_mirrored:
             # CVXPY reads one triangle. Reading the Hermitian part makes the gradient Hermitian,
             # so that a training step keeps the parameter so.
-            parts = [(part + sign * part.mT) / 2 for part, sign in zip(parts, (1, -1), strict=False)]
+            parts = [
+                (part + sign * part.mT) / 2 for part, sign in zip(parts, (1, -1), strict=False)
+            ]
         return jnp.concatenate([part.ravel() for part in parts])
 
     def has_wrong_sign(self, parts: Parts) -> Bool[Array, ""]:

@@ -121,7 +121,9 @@ class Layer(eqx.Module):
         return self._data(checked)
 
     def _batch_shapes(self, values: list[Parts]) -> list[Shape]:
-        return [slot.batch_shape(parts) for slot, parts in zip(self._data.slots, values, strict=True)]
+        return [
+            slot.batch_shape(parts) for slot, parts in zip(self._data.slots, values, strict=True)
+        ]
 
 
 @jax.jit

@@ -114,7 +114,9 @@ class _Constant:
 
     @classmethod
     def of(cls, value: Any) -> "_Constant":
-        data, pattern = (value.data, value.pattern) if isinstance(value, SparseMatrix) else (value, None)
+        data, pattern = (
+            (value.data, value.pattern) if isinstance(value, SparseMatrix) else (value, None)
+        )
         if isinstance(data, jax.core.Tracer):
             raise TypeError(
                 "The constraints of a Projection are fixed, so they cannot be traced. Build them "
@@ -167,7 +169,9 @@ class Projection(_SolvingLayer):
         if np.ndim(A) != 2:
             raise ValueError(f"A must be one matrix, but has shape {np.shape(A)}.")
         if not isinstance(auxiliary, int | np.integer) or not 0 <= auxiliary < A.shape[1]:
-            raise ValueError(f"auxiliary must be an integer in [0, {A.shape[1]}), not {auxiliary!r}.")
+            raise ValueError(
+                f"auxiliary must be an integer in [0, {A.shape[1]}), not {auxiliary!r}."
+            )
         self._A = _Constant.of(A)
         checked = ConeProgram(np.zeros(A.shape[1]), self._A.value, b, cone)
         if checked.b.ndim != 1:
