@@ -55,8 +55,11 @@ class SecondOrder(SimpleAlgebra):
 
     def decompose(self, x: Element) -> tuple[Float[Array, "2"], Direction]:
         t, u = x[0], x[1:]
+        square, info = jnp.sum(u * u), jnp.finfo(x.dtype)
+        # Where squares underflow, u/‖u‖ would not be a unit vector.
+        square = jnp.where(square < info.tiny / info.eps, 0, square)
         # The sign makes d[0] nonnegative, which keeps the reflection free of cancellation.
-        radius = jnp.where(u[0] < 0, -1, 1) * jnp.sqrt(jnp.sum(u * u))
+        radius = jnp.where(u[0] < 0, -1, 1) * jnp.sqrt(square)
         first_axis = np.eye(1, self.n - 1, dtype=x.dtype)[0]
         direction = jnp.where(radius == 0, first_axis, u / jnp.where(radius == 0, 1, radius))
         return jnp.stack([t + radius, t - radius]), direction

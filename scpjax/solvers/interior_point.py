@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -25,11 +26,15 @@ from scpjax.linalg.newton import Cholesky, Rotated, Square, Vector, factor, newt
 from scpjax.objective import Quadratic, Scalar
 from scpjax.solvers.loop import Proposal
 
-TO_BOUNDARY = 0.99
+# A short step goes the first share of the way to the boundary, and a full step the second.
+TO_BOUNDARY = (0.9, 0.99)
+# These keep the Newton matrix definite and finite. Refinement removes their effect on the step.
 RIDGE = {"float64": 1e-12, "float32": 1e-6}
-EQUALITY_SLACK = {"float64": 1e-8, "float32": 1e-3}
-CONE_SLACK = {"float64": 1e-14, "float32": 1e-6}
-REFINEMENTS = 10
+EQUALITY_COMPLIANCE = {"float64": 1e-7, "float32": 1e-3}
+CONE_COMPLIANCE = {"float64": 1e-14, "float32": 1e-6}
+# Refinement stops when a sweep leaves this share of the residual, or after this many.
+SLOW_SWEEP = 0.7
+MAX_SWEEPS = 10
 
 
 class Iterate(NamedTuple):
@@ -42,8 +47,16 @@ class Iterate(NamedTuple):
     kappa: Scalar
 
 
+class _Refined(NamedTuple):
+    dx: Vector
+    dz: Element
+    top: Vector
+    bottom: Element
+    error: Scalar
+
+
 class _Saddle(NamedTuple):
-    """The system [P Aᵀ; A −Q(w)] in the Peirce coordinates of w."""
+    """The system [P Aᵀ; A −Q(w)] in the Peirce coordinates of w, where Q(w) is `compliance`."""
 
     P: Square | None
     A: Rotated
@@ -51,27 +64,39 @@ class _Saddle(NamedTuple):
     weights: Element
     cholesky: Cholesky
 
-    def solve(self, top: Vector, bottom: Element) -> tuple[Vector, Element]:
-        """Refine the regularised solution for as long as that halves the residual."""
+    def solve(self, right_side: tuple[Vector, Element]) -> tuple[Vector, Element]:
+        """Solve the regularised system, and refine for as long as that pays."""
+        (top, bottom), A, weights = right_side, self.A, self.weights
 
-        def refine(carry: tuple) -> tuple:
+        def sweep(carry: tuple[int, Array, _Refined]) -> tuple[int, Array, _Refined]:
             count, _, best = carry
-            dx, dz, top_residual, bottom_residual, error = best
-            right_side = top_residual + self.A.transpose_times(self.weights * bottom_residual)
-            change = self.cholesky.solve(right_side)
-            dx, dz = dx + change, dz + self.weights * (self.A.times(change) - bottom_residual)
-            top_residual = top - self.A.transpose_times(dz) - (0 if self.P is None else self.P @ dx)
-            bottom_residual = bottom - self.A.times(dx) + self.compliance * dz
-            new_error = jnp.maximum(
-                largest(top_residual), largest(bottom_residual / (1 + self.compliance))
-            )
-            refined = (dx, dz, top_residual, bottom_residual, new_error)
-            return count + 1, new_error < error * 0.7, select(new_error < error, refined, best)
+            change = self.cholesky.solve(best.top + A.transpose_times(weights * best.bottom))
+            dx, dz = best.dx + change, best.dz + weights * (A.times(change) - best.bottom)
+            above = top - A.transpose_times(dz) - (0 if self.P is None else self.P @ dx)
+            below = bottom - A.times(dx) + self.compliance * dz
+            error = largest(jnp.concatenate([above, below / (1 + self.compliance)]))
+            refined = select(error < best.error, _Refined(dx, dz, above, below, error), best)
+            return count + 1, error < SLOW_SWEEP * best.error, refined
 
-        nothing = (0 * top, 0 * bottom, top, bottom, jnp.asarray(jnp.inf, top.dtype))
-        return lax.while_loop(lambda c: c[1] & (c[0] < REFINEMENTS), refine, (0, True, nothing))[2][
-            :2
-        ]
+        zeros = jnp.zeros_like(top), jnp.zeros_like(bottom)
+        start = (
+            0,
+            jnp.asarray(True),
+            _Refined(*zeros, top, bottom, jnp.asarray(jnp.inf, top.dtype)),
+        )
+        best = lax.while_loop(lambda c: c[1] & (c[0] < MAX_SWEEPS), sweep, start)[2]
+        return best.dx, best.dz
+
+
+class _Direction(NamedTuple):
+    """A direction, and the terms that it contributes to the one after it."""
+
+    move: Iterate
+    pace: Scalar
+    """The reciprocal of the step that reaches the boundary."""
+    centring: Scalar
+    second_order: Element
+    tau_second_order: Scalar
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,63 +120,77 @@ class InteriorPointMethod:
     def _step(self, state: Iterate) -> Iterate:
         form, (x, s, z, tau, kappa) = self.form, state
         assert isinstance(form.objective, Quadratic)
-        layout, P, q, b, dtype = form.layout, form.objective.P, form.objective.q, form.b, x.dtype
-        equality = layout.is_equality
+        layout, P, q = form.layout, form.objective.P, form.objective.q
 
         frame = self._scaling_point(s, z)
-        root = jnp.where(equality, 0, jnp.sqrt(frame.left * frame.right))
-        slack = jnp.where(equality, EQUALITY_SLACK[dtype.name], CONE_SLACK[dtype.name]).astype(
-            dtype
-        )
-        A, weights = Rotated(form.A, frame).formed(), 1 / (root**2 + slack)
-        cholesky = factor(newton_matrix(P, A, weights), RIDGE[dtype.name])
-        saddle = _Saddle(P, A, root**2, weights, cholesky)
+        saddle = self._factor(P, frame)
+        # W = Q(√w) takes z, and its inverse takes s, to one point λ.
+        root = jnp.sqrt(saddle.compliance)
         scaled = self._decompose(frame.weigh(root, z))
 
         bend = jnp.zeros_like(x) if P is None else P @ x / tau
         dual_residual = tau * (bend + q) + transpose_times(form.A, z)
-        primal_residual = form.A @ x + s - tau * b
-        gap_residual = (q + bend) @ x + b @ z + kappa
+        gap_residual = (q + bend) @ x + form.b @ z + kappa
+        b, primal_residual = jax.vmap(frame.to_peirce)(
+            jnp.stack([form.b, form.A @ x + s - tau * form.b])
+        )
         mu = (s @ z + tau * kappa) / (float(layout.identity @ layout.identity) + 1)
-        rotated_b, rotated_residual = frame.to_peirce(b), frame.to_peirce(primal_residual)
 
-        def direction(carry: tuple, _: None) -> tuple[tuple, None]:
-            centring, correction, tau_correction, *_ = carry
-            target = scaled.diagonal(centring * mu - scaled.left**2) - correction
+        def direction(_: int, last: _Direction) -> _Direction:
+            """The predictor, when `last` is zero, and then the corrector."""
+            # λ∘(W⁻¹ds + W dz) = target, and λ∘ has the pair weights (λᵢ + λⱼ)/2.
+            target = scaled.diagonal(last.centring * mu - scaled.left**2) - last.second_order
             total = frame.to_peirce(scaled.from_peirce(2 * target / (scaled.left + scaled.right)))
-            tau_target = centring * mu - tau * kappa - tau_correction
-            keep = 1 - centring
-            tops = jnp.stack([-q, -keep * dual_residual])
-            bottoms = jnp.stack([rotated_b, -keep * rotated_residual - root * total])
-            (x1, x2), (z1, z2) = lax.map(lambda sides: saddle.solve(*sides), (tops, bottoms))
-            cost = q + 2 * bend
-            dtau = (keep * gap_residual + tau_target / tau + cost @ x2 + rotated_b @ z2) / (
-                (kappa + bend @ x) / tau - cost @ x1 - rotated_b @ z1
-            )
+            tau_target = last.centring * mu - tau * kappa - last.tau_second_order
+
+            # The step is affine in dτ: one solve for its coefficient, and one for the rest.
+            share = 1 - last.centring
+            tops = jnp.stack([-q, -share * dual_residual])
+            bottoms = jnp.stack([b, -share * primal_residual - root * total])
+            xs, zs = lax.map(saddle.solve, (tops, bottoms))
+            coefficient, constant = xs @ (q + 2 * bend) + zs @ b
+            dtau = share * gap_residual + tau_target / tau + constant
+            dtau /= (kappa + bend @ x) / tau - coefficient
             dkappa = (tau_target - kappa * dtau) / tau
-            dx, dz = x2 + dtau * x1, z2 + dtau * z1
-            scaled_dz = root * dz
-            pair = jnp.where(equality[None], 0, jnp.stack([total - scaled_dz, scaled_dz]))
-            pair = jax.vmap(frame.from_peirce)(pair)
-            shrink = lax.rsqrt(scaled.left * scaled.right)
-            lowest = jax.vmap(lambda h: layout.decompose(scaled.weigh(shrink, h)).left)(pair)
-            pace = jnp.max(-lowest, initial=0)
-            pace = jnp.maximum(pace, jnp.maximum(-dtau / tau, -dkappa / kappa))
-            ds = frame.from_peirce(root * (total - scaled_dz))
-            move = Iterate(dx, ds, frame.from_peirce(dz), dtau, dkappa)
-            centring = (1 - 1 / jnp.maximum(pace, 1)) ** 3
-            return (
-                centring,
-                scaled.to_peirce(layout.product(*pair)),
-                dtau * dkappa,
-                move,
+            dx, dz = dtau * xs[0] + xs[1], dtau * zs[0] + zs[1]
+
+            scaled_ds = jnp.where(layout.is_equality, 0, total - root * dz)
+            moves = jax.vmap(frame.from_peirce)(
+                jnp.stack([scaled_ds, root * dz, root * scaled_ds, dz])
+            )
+            pace = jnp.maximum(
+                self._pace(scaled, moves[:2]), jnp.maximum(-dtau / tau, -dkappa / kappa)
+            )
+            return _Direction(
+                Iterate(dx, moves[2], moves[3], dtau, dkappa),
                 pace,
-            ), None
+                centring=(1 - 1 / jnp.maximum(pace, 1)) ** 3,
+                second_order=scaled.to_peirce(layout.product(moves[0], moves[1])),
+                tau_second_order=dtau * dkappa,
+            )
 
         zero = jnp.zeros_like(tau)
-        (*_, move, pace), _ = lax.scan(direction, (zero, 0 * s, zero, state, zero), length=2)
-        length = jnp.minimum(1, (0.9 + (TO_BOUNDARY - 0.9) / jnp.maximum(pace, 1)) / pace)
+        move, pace, *_ = lax.fori_loop(0, 2, direction, _Direction(state, zero, zero, 0 * s, zero))
+        cautious, bold = TO_BOUNDARY
+        length = jnp.minimum(
+            1, (cautious + (bold - cautious) / jnp.maximum(pace, 1)) / jnp.abs(pace)
+        )
         return jax.tree.map(lambda value, change: value + length * change, state, move)
+
+    def _factor(self, P: Square | None, frame: Spectrum) -> _Saddle:
+        form, dtype = self.form, frame.left.dtype
+        equality = form.layout.is_equality
+        compliance = jnp.where(equality, 0, frame.left * frame.right)
+        least = np.where(equality, EQUALITY_COMPLIANCE[dtype.name], CONE_COMPLIANCE[dtype.name])
+        A, weights = Rotated(form.A, frame).formed(), 1 / (compliance + least.astype(dtype))
+        cholesky = factor(newton_matrix(P, A, weights), RIDGE[dtype.name])
+        return _Saddle(P, A, compliance, weights, cholesky)
+
+    def _pace(self, scaled: Spectrum, moves: Float[Array, "2 dim"]) -> Scalar:
+        """λ + t·h leaves the cone when 1/t is minus the lowest eigenvalue of Q(λ^−½)h."""
+        shrink = lax.rsqrt(scaled.left * scaled.right)
+        eigenvalues = jax.vmap(lambda h: self.form.layout.decompose(scaled.weigh(shrink, h)).left)
+        return jnp.max(-eigenvalues(moves), initial=0)
 
     def _scaling_point(self, s: Element, z: Element) -> Spectrum:
         """The decomposition of w = Q(√s)(Q(√s)z)^(−½), for which Q(w)z = s."""

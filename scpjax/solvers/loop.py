@@ -25,6 +25,8 @@ CERTIFICATE_TOL = {"float64": 1e-8, "float32": 1e-5}
 WATCH_FROM = 20
 # An error must fall by this factor to count as progress.
 PROGRESS = 0.7
+# A point that passes `tol` gets one more step unless its misalignment is within this many `tol`.
+ALIGNMENT = 10.0
 
 
 class Solver(eqx.Module):
@@ -69,6 +71,8 @@ class Verdict(NamedTuple):
     """The primal residual, the dual residual and the gap."""
     certificates: Float[Array, "2"]
     """How far z is from proving primal infeasibility, and x from proving dual infeasibility."""
+    misalignment: Scalar | None = None
+    """The size of s∘z. On a curved boundary it is the error of x, and the gap only its square."""
 
     @property
     def error(self) -> Scalar:
@@ -147,15 +151,18 @@ def iterate(
         last_progress = jnp.where(progress.any(), best.steps, watch.last_progress)
         proved = verdict.certificates <= CERTIFICATE_TOL[dtype.name]
         broken = ~(verdict.error < jnp.inf) | (best.steps - last_progress >= patience)
+        passes, passed = verdict.error <= tol, best.verdict.error <= tol
+        aligned = verdict.misalignment is None or verdict.misalignment <= ALIGNMENT * tol
         status = jnp.int32(RUNNING)
         for condition, code in (
             (broken, Status.numerical_error),
             (proved[1], Status.dual_infeasible),
             (proved[0], Status.primal_infeasible),
-            (verdict.error <= tol, Status.optimal),
+            (passes & aligned | passed, Status.optimal),
         ):
             status = jnp.where(condition, int(code), status)
-        kept = select(proved.any() | (verdict.error < best.verdict.error), verdict, best.verdict)
+        better = passes | (proved.any() & ~passed) | (verdict.error < best.verdict.error)
+        kept = select(better, verdict._replace(misalignment=None), best.verdict)
         outcome = Outcome(kept, status, best.steps, _report(solver, best, verdict))
         records = jnp.where(progress, errors, watch.records)
         return _Watch(outcome, records, last_progress), verdict.residuals
@@ -184,7 +191,10 @@ def iterate(
     outcome = lax.while_loop(running, step, (state, watch))[1].outcome
     status = jnp.where(outcome.status == RUNNING, int(Status.max_steps), outcome.status)
     nearly = stopped_short(status) & (outcome.verdict.error <= math.sqrt(tol))
-    return outcome._replace(status=jnp.where(nearly, int(Status.inaccurate), status))
+    status = jnp.where(nearly, int(Status.inaccurate), status)
+    return outcome._replace(
+        status=jnp.where(outcome.verdict.error <= tol, int(Status.optimal), status)
+    )
 
 
 def stopped_short(status: Int[Array, ""]) -> Bool[Array, ""]:

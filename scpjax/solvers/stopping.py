@@ -33,12 +33,14 @@ def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
         dual_terms.append(form.objective.q)
     dual = _relative(gradient + pull, scaling.dual / scaling.column, dual_terms, 0)
 
-    gap = jnp.zeros_like(value)
+    gap, misalignment = jnp.zeros_like(value), None
     if form.softness is None:
         # The difference of the objectives may vanish by cancellation while sᵀz does not.
         difference = jnp.maximum(jnp.abs(x @ gradient + support), s @ z)
         size = form.objective.size(value, x, gradient)
         gap = difference / (jnp.minimum(1, 1 / scaling.objective_unit) + size)
+        if any(stack.block.dim > 1 for stack in form.layout.stacks):
+            misalignment = largest(form.layout.product(s, z)) / (1 + largest(s) * largest(z))
 
     unbounded = jnp.asarray(jnp.inf, x.dtype)
     if isinstance(form.objective, Quadratic):
@@ -47,7 +49,9 @@ def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
             jnp.maximum(largest(image + recession), largest(gradient - q)), -q @ x
         )
     certificates = jnp.stack([_certificate(largest(pull), -support), unbounded])
-    return Verdict(Point(x, s, z), value, jnp.stack([primal, dual, gap]), certificates)
+    return Verdict(
+        Point(x, s, z), value, jnp.stack([primal, dual, gap]), certificates, misalignment
+    )
 
 
 def _complete(form: Form, image: Element, z: Element) -> tuple[Element, Element, Element]:
