@@ -4,7 +4,6 @@ import pytest
 import scpjax as sj
 from benchmarks import judge
 from benchmarks.public import report, results, worker
-from benchmarks.public.__main__ import main, select_files
 from benchmarks.public.results import Reference, Run
 from benchmarks.public.solvers import SOLVERS
 
@@ -66,6 +65,10 @@ def test_verdicts_and_profile():
 
 
 def test_command_writes_its_results_once(tmp_path):
+    pytest.importorskip("tqdm")
+    pytest.importorskip("matplotlib")
+    from benchmarks.public.__main__ import main, select_files
+
     sj.write(INTERVAL, tmp_path / "a.dat-s")
     (tmp_path / "reference.csv").write_text("file,status,objective\na.dat-s,optimal,1\n")
     arguments = [str(tmp_path), "--solvers", "clarabel", "--output", str(tmp_path / "out")]
