@@ -11,7 +11,7 @@ QUICK = sj.ExponentialMultiplier()
 
 
 def train(layer, inputs, targets, optimiser, steps):
-    """Full-batch training with a warm start for each example. Returns the losses and last outputs."""
+    """Full-batch training, each example warm-started. Returns the losses and last outputs."""
 
     @eqx.filter_value_and_grad(has_aux=True)
     def loss(layer, warm):
