@@ -15,6 +15,7 @@ from scpjax.algebra import (
     Semidefinite,
     Zero,
 )
+from scpjax.derivatives.report import DerivativeReport
 from scpjax.io import FileFormatError, read, write
 from scpjax.limits import TooLargeError
 from scpjax.linalg.sparse import SparseMatrix
@@ -23,36 +24,29 @@ from scpjax.plot import plot_convergence
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
 from scpjax.sharding import solve_batch
 from scpjax.solution import History, Solution, SolveError, Stats, Status
-from scpjax.derivatives.report import DerivativeReport
 from scpjax.solve import check_derivative, solve
 from scpjax.solvers.proximal.method import EntropicProximal
 from scpjax.solvers.settings import Automatic, ExponentialMultiplier, InteriorPoint
 from scpjax.steps import MultiplierSteps, ProximalSteps, multiplier_steps, proximal_steps
 
 __all__ = [
-    "Automatic",
-    "ExponentialMultiplier",
-    "InteriorPoint",
-    "EntropicProximal",
-    "solve",
-    "minimize",
-    "multiplier_steps",
-    "proximal_steps",
-    "MultiplierSteps",
-    "ProximalSteps",
-    "plot_convergence",
-    "solve_batch",
-    "check_derivative",
-    "DerivativeReport",
     "Albert",
     "Algebra",
+    "Automatic",
     "ComplexSemidefinite",
     "Cone",
     "ConeProgram",
     "ConvexProgram",
+    "DerivativeReport",
+    "EntropicProximal",
+    "ExponentialMultiplier",
+    "FileFormatError",
     "History",
+    "InteriorPoint",
+    "MultiplierSteps",
     "Nonnegative",
     "Product",
+    "ProximalSteps",
     "QuaternionSemidefinite",
     "SecondOrder",
     "Semidefinite",
@@ -62,10 +56,16 @@ __all__ = [
     "StandardProgram",
     "Stats",
     "Status",
-    "Zero",
-    "FileFormatError",
     "TooLargeError",
+    "Zero",
+    "check_derivative",
+    "minimize",
+    "multiplier_steps",
+    "plot_convergence",
+    "proximal_steps",
     "read",
+    "solve",
+    "solve_batch",
     "write",
 ]
 

@@ -57,9 +57,11 @@ def when(condition: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
 
     Unlike `lax.cond`, a lockstep batch skips the work when no member needs it.
     """
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, change(carry[1])), (condition, value)
-    )[1]
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.asarray(False), change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
@@ -112,7 +114,7 @@ def _run(*operands: Array, body: _Body, levels: tuple[_Level, ...], on_cpu: bool
 
 def _shapes(*operands: Any, body: _Body, levels: tuple[_Level, ...]) -> tuple[list[Any], Any]:
     batch = tuple(level.size for level in levels)
-    results = [variable.aval for variable in body.jaxpr.outvars]
+    results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     if batch:
         results = [jax.core.ShapedArray(batch + r.shape, r.dtype, r.weak_type) for r in results]
     return results, body.jaxpr.effects

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scpjax.limits import check_size
 from scpjax.problems import ConeProgram, ConvexProgram, Problem, StandardProgram, member_shapes
 from scpjax.solution import Solution, SolveError, Status
 from scpjax.solvers.settings import ConeSolver, InteriorPoint
@@ -30,7 +31,8 @@ def check_call(problem: Any, solver: Any, warm_start: Any, *widths: Any) -> list
     check_problem(problem)
     if not isinstance(solver, ConeSolver):
         raise TypeError(
-            f"solver must be Automatic(), ExponentialMultiplier() or InteriorPoint(), not {solver!r}."
+            "solver must be Automatic(), ExponentialMultiplier() or InteriorPoint(), "
+            f"not {solver!r}."
         )
     if isinstance(solver, InteriorPoint) and isinstance(problem, ConvexProgram):
         raise TypeError("InteriorPoint needs a quadratic objective. Use ExponentialMultiplier().")
@@ -54,6 +56,15 @@ def check_problem(problem: Any) -> None:
                 f"{name} has shape {found} but must have shape {shape}. "
                 "For a batch, use jax.vmap(solve) or solve_batch."
             )
+
+
+def check_memory(problem: Problem) -> None:
+    """Refuse a problem whose solve would exhaust the machine's memory."""
+    matrices = jax.tree.leaves((problem.A, getattr(problem, "P", None)))
+    unknowns = problem.A.shape[0 if isinstance(problem, StandardProgram) else 1]
+    order = max((stack.block.rank for stack in problem.cone.layout.stacks), default=0)
+    entries = sum(matrix.size for matrix in matrices)
+    check_size(unknowns, problem.cone.dim, entries, order, problem.A.dtype.itemsize)
 
 
 def check_solution(name: str, solution: Any, problem: Problem) -> None:

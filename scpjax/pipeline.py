@@ -14,7 +14,7 @@ from scpjax.derivatives.implicit import attach, derivative_only
 from scpjax.form import Point
 from scpjax.objective import Quadratic
 from scpjax.scaling import Scaling, choose_scaling
-from scpjax.solution import Solution, Stats, Status
+from scpjax.solution import Solution, Status
 from scpjax.solvers.loop import Outcome, Verdict, is_usable
 from scpjax.solvers.settings import ConeSolver, Task
 
@@ -46,7 +46,7 @@ def solve_canonical(problem: Canonical, solver: ConeSolver, warm: WarmStart | No
         *select(usable, point, lax.stop_gradient(point)),
         objective=verdict.objective + problem.sign * change,
         status=dual_status(status) if problem.dual else status,
-        stats=Stats(outcome.steps, *verdict.residuals, rescued),
+        stats=outcome.stats(rescued),
         history=outcome.history,
     )
 

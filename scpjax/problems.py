@@ -173,7 +173,7 @@ def _is_blank(A: Any, cone: Cone) -> bool:
 def _check_cone(cone: Any) -> None:
     if not isinstance(cone, Cone):
         raise TypeError(
-            f"cone must be a cone such as Nonnegative(3) or Product(...), not {type(cone).__name__}."
+            f"cone must be, say, Nonnegative(3) or Product(...), not {type(cone).__name__}."
         )
 
 

@@ -25,7 +25,10 @@ from scpjax.objective import Quadratic, Scalar
 MAX_PASSES = 8
 # Rows and columns whose largest entry is within this factor of 1 need no further pass.
 BALANCED = 4.0
+# An upper bound this many times larger than the rest of b is taken to stand for infinity.
 FAR = 1e6
+# The share of Px that counts towards the size of the dual. Much of Px is balanced by q, not Aᵀz.
+STIFFNESS_SHARE = 0.1
 
 
 class Scaling(eqx.Module):
@@ -84,14 +87,12 @@ def choose_scaling(form: Form, start: Vector) -> Scaling:
         primal = _power_of_two(bound)
     else:
         stiffness = _size(column**2 * curvature)
-        # With b = 0, only the balance of P and q says how large x is.
-        primal = _power_of_two(jnp.where(bound > 0, bound, slope / stiffness))
+        # x lies somewhere between the size of b and that of the unconstrained minimiser. The data
+        # cannot tell a tiny margin in b from a tiny ridge in P, so the caller's own units decide.
+        free = jnp.where(stiffness > 0, slope / stiffness, 0)
+        primal = _power_of_two(jnp.where(bound > 0, jnp.maximum(bound, jnp.minimum(free, 1)), free))
         slope = jnp.maximum(slope, STIFFNESS_SHARE * primal * stiffness)
     return Scaling(row, column, primal, _power_of_two(slope))
-
-
-# A quadratic term sets the size of the dual only where it outweighs the linear one this much.
-STIFFNESS_SHARE = 0.1
 
 
 def _equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Element, Vector]:

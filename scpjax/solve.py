@@ -10,7 +10,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from scpjax.canonical import canonical
-from scpjax.checks import as_width, check_call, check_problem, check_solution, raise_unless_optimal
+from scpjax.checks import (
+    as_width,
+    check_call,
+    check_memory,
+    check_problem,
+    check_solution,
+    raise_unless_optimal,
+)
 from scpjax.derivatives.implicit import derivative_only
 from scpjax.derivatives.report import DerivativeReport, report
 from scpjax.form import Point
@@ -83,6 +90,7 @@ def check_derivative(
 def _solve(
     problem: Problem, solver: ConeSolver, warm: WarmStart | None, width: Scalar | None = None
 ) -> Solution:
+    check_memory(problem)
     return solve_canonical(canonical(problem).smoothed(width), solver, warm)
 
 
@@ -112,5 +120,5 @@ def _with_derivatives_of(smoothed: Solution, solution: Solution) -> Solution:
         usable & ~is_usable(smoothed.status), int(Status.inaccurate), solution.status
     )
     status = jnp.where(smoothed.status == Status.invalid_data, smoothed.status, status)
-    fields = {field: graft(field) for field in ("x", "s", "z", "objective")}
-    return dataclasses.replace(solution, status=status, **fields)
+    x, s, z, objective = map(graft, ("x", "s", "z", "objective"))
+    return Solution(x, s, z, objective, status, solution.stats, solution.history)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import scpjax as sj
 from benchmarks.families import RandomFamily
 from scpjax.batching import lockstep, per_member, when
-from tests.oracles import error, member, solve_with_clarabel
+from tests.oracles import error, solve_with_clarabel
 
 SOLVER = sj.ExponentialMultiplier()
 
@@ -78,4 +78,4 @@ def test_stacked_blocks_of_two_sizes_do_not_deadlock():
     gradient, solution = jax.device_get(jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(problems))
     assert np.all(solution.status == sj.Status.optimal)
     assert np.isfinite(gradient.A).all()
-    assert error(member(problems, 511), member(solution, 511)) <= 1e-8
+    assert error(problems, solution) <= 1e-8

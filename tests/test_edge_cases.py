@@ -85,6 +85,14 @@ def test_a_huge_bound_excuses_no_other_row():
     assert_allclose(solution.x, [2, 1], atol=1e-7)
 
 
+@pytest.mark.parametrize(("margin", "ridge"), [(1e-9, 1), (1e-17, 1), (1, 1e-10)])
+def test_tiny_margin_or_ridge_is_not_unboundedness(margin, ridge):
+    rows = [(-1, 0, -margin), (0, -1, -margin)]
+    solution, *_ = solve_small(small(ridge * np.eye(2), [-2, 1], (), rows))
+    assert solution.status == sj.Status.optimal
+    assert_allclose(solution.x[0], 2 / ridge, rtol=1e-7)
+
+
 def test_rows_of_zeros():
     solution, jacobian, gradient = solve_small(small(np.eye(2), [1, 0], (), [(0, 0, 0)]))
     assert solution.status == sj.Status.optimal

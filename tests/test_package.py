@@ -17,7 +17,7 @@ LAYERS = [
     {"inputs", "problems", "solution", "objective", "form", "scaling", "canonical", "sides"},
     {"solvers"},
     {"derivatives"},
-    {"checks", "pipeline", "smaller_side", "solve", "minimize", "steps", "sharding"},
+    {"checks", "pipeline", "carry", "smaller_side", "solve", "minimize", "steps", "sharding"},
     {"io", "nn", "cvxpy", "plot", "cli", "__main__"},
 ]
 

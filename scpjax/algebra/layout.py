@@ -9,7 +9,7 @@ coordinate, so a set of pair weights is a plain vector of length `dim`.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Element = Float[Array, " dim"]
+Rows = TypeVar("Rows", Array, np.ndarray)
 
 
 class Block(Protocol):
@@ -159,10 +160,10 @@ class Layout:
     def _is_stacked(self) -> bool:
         return bool(np.all(np.diff(self.order) > 0))
 
-    def to_stacked(self, rows: Array) -> Array:
+    def to_stacked(self, rows: Rows) -> Rows:
         return rows if self._is_stacked else rows[self.order]
 
-    def from_stacked(self, rows: Array) -> Array:
+    def from_stacked(self, rows: Rows) -> Rows:
         return rows if self._is_stacked else rows[np.argsort(self.order)]
 
     def split(self, rows: Array) -> list[Array]:

@@ -45,7 +45,7 @@ def report(form: Form, point: Point, usable: Bool[Array, ""]) -> DerivativeRepor
         counted = form.layout.is_diagonal & form.active
         margin = jnp.min(jnp.abs(derivative.spectrum.left), where=counted, initial=jnp.inf)
 
-    # Any fixed vectors serve, as long as they are unlikely to lie in the range of a singular system.
+    # Any fixed vectors serve that are unlikely to lie in the range of a singular system.
     random = np.random.default_rng(0)
     top, bottom = (random.normal(size=len(part)).astype(dtype) for part in (point.x, point.z))
 
@@ -54,7 +54,7 @@ def report(form: Form, point: Point, usable: Bool[Array, ""]) -> DerivativeRepor
             jnp.concatenate(system.residual(probe, least_squares(system, probe)))
         )
 
-    x_error, z_error = jax.vmap(error)((np.stack([top, 0 * top]), np.stack([0 * bottom, bottom])))
+    x_error, z_error = jax.vmap(error)((jnp.stack([top, 0 * top]), jnp.stack([0 * bottom, bottom])))
     solved = jnp.maximum(x_error, z_error) <= MAX_SOLVE_ERROR[dtype.name]
     return DerivativeReport(
         usable & solved & (margin >= MIN_MARGIN[dtype.name]), margin, x_error, z_error

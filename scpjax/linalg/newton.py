@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.layout import Element, Spectrum
-from scpjax.linalg.matrix import transpose_times
+from scpjax.linalg.matrix import dense, transpose_times
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse_gram import sparse_gram
 
@@ -51,7 +51,7 @@ class Rotated(eqx.Module):
         if isinstance(self.A, SparseMatrix):
             assert self.spectrum is not None
             return sparse_gram(self.A, self.spectrum, pair_weights)
-        rotated = self.formed().A
+        rotated = dense(self.formed().A)
         return (rotated.T * pair_weights[None, :]) @ rotated
 
 

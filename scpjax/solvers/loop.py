@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scpjax.batching import select
 from scpjax.form import Point
 from scpjax.objective import Scalar
-from scpjax.solution import History, Status
+from scpjax.solution import History, Stats, Status
 
 RUNNING = -1
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
@@ -106,6 +106,10 @@ class Outcome(NamedTuple):
     status: Int[Array, ""]
     steps: Int[Array, ""]
     history: History | None
+
+    def stats(self, rescued: Bool[Array, ""]) -> Stats:
+        primal, dual, gap = self.verdict.residuals
+        return Stats(self.steps, primal, dual, gap, rescued)
 
 
 class _Watch(NamedTuple):

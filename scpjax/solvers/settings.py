@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 from scpjax.batching import when
 from scpjax.form import Form, Point
 from scpjax.linalg.newton import Vector
-from scpjax.objective import Quadratic, Scalar
+from scpjax.objective import Quadratic
 from scpjax.scaling import Scaling
 from scpjax.solvers.interior_point import InteriorPointMethod
 from scpjax.solvers.loop import RUNNING, Outcome, Solver, Verdict, begin, iterate, stopped_short

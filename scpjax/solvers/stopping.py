@@ -44,10 +44,13 @@ def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
 
     unbounded = jnp.asarray(jnp.inf, x.dtype)
     if isinstance(form.objective, Quadratic):
-        q = form.objective.q
-        unbounded = _certificate(
-            jnp.maximum(largest(image + recession), largest(gradient - q)), -q @ x
-        )
+        P, q = form.objective.P, form.objective.q
+        defect = largest(image + recession)
+        if P is not None:
+            # A small P is not a missing one: Px must vanish in P's own units.
+            unit = jnp.clip(largest(jnp.diagonal(P)), jnp.finfo(x.dtype).tiny, 1)
+            defect = jnp.maximum(defect, largest(P @ x) / unit)
+        unbounded = _certificate(defect, -q @ x)
     certificates = jnp.stack([_certificate(largest(pull), -support), unbounded])
     return Verdict(
         Point(x, s, z), value, jnp.stack([primal, dual, gap]), certificates, misalignment

@@ -62,6 +62,7 @@ def assert_matches_differences(function, step=1e-5):
     for order in (1, 2):
         expected = (above[order - 1] - below[order - 1]) / (2 * step)
         assert_allclose(here[order], expected, atol=1e-5 * np.abs(expected).max())
+    return here[0]
 
 
 def test_all_data_on_a_product_of_every_cone():
@@ -203,6 +204,7 @@ def test_agrees_with_diffcp(cone, sizes, quadratic):
         scipy.sparse.csc_matrix(A), b, c, sizes, eps_abs=1e-11, eps_rel=1e-11, mode="dense"
     )
     dA, db, dc = adjoint(np.pad(weights, (0, len(x) - n)), 0 * y, 0 * s)
-    assert_allclose(ours.A[order], dA.toarray()[:m, :n], atol=1e-5)
-    assert_allclose(ours.b[order], db[:m], atol=1e-5)
-    assert_allclose(ours.q, dc[:n], atol=1e-5)
+    size = np.abs(db).max()
+    assert_allclose(ours.A[order], dA.toarray()[:m, :n], atol=1e-5 * size)
+    assert_allclose(ours.b[order], db[:m], atol=1e-5 * size)
+    assert_allclose(ours.q, dc[:n], atol=1e-5 * size)

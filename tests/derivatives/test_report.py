@@ -10,8 +10,7 @@ import scpjax as sj
 @jax.jit
 def examine(q, A, b, curvature):
     problem = sj.ConeProgram(q, A, b, sj.Nonnegative(3), curvature * np.eye(2))
-    solution = sj.solve(problem)
-    gradient = jax.jacrev(lambda p: sj.solve(p).x)(problem)
+    gradient, solution = jax.jacrev(lambda p: ((s := sj.solve(p)).x, s), has_aux=True)(problem)
     return sj.check_derivative(problem, solution), gradient
 
 

@@ -1,5 +1,7 @@
 """Smoothing against softmax, Sinkhorn's plan and the Gibbs state."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +14,10 @@ from tests.derivatives.test_implicit import EVERY_ALGEBRA, assert_matches_differ
 RANDOM = np.random.default_rng(0)
 
 
+@functools.cache
 def with_jacobians(function):
     """The value, and its Jacobians in the cost and in ε."""
-    return jax.jit(lambda *inputs: (function(*inputs), jax.jacrev(function, (0, 1))(*inputs)))
+    return jax.jit(jax.jacrev(lambda *inputs: (function(*inputs),) * 2, (0, 1), has_aux=True))
 
 
 def assert_same(ours, expected, cost, widths):
@@ -87,9 +90,9 @@ def test_minimises_cost_plus_entropy_on_every_algebra():
         problem = sj.StandardProgram(cost + t * change, None, None, cone)
         return sj.solve(problem, sj.ExponentialMultiplier(1e-12), smoothing=2 + t).x
 
-    entropy_gradient = jax.grad(lambda x: cone.distance(x, cone.identity()))
-    assert_allclose(jax.jit(lambda: 2 * entropy_gradient(state(0.0)))(), -cost, atol=1e-8)
-    assert_matches_differences(state)
+    x = assert_matches_differences(state)
+    entropy_gradient = jax.jit(jax.grad(lambda x: cone.distance(x, cone.identity())))
+    assert_allclose(2 * entropy_gradient(x), -cost, atol=1e-8)
 
 
 def test_cone_program_is_one_step_of_the_printed_iteration():
@@ -111,7 +114,7 @@ def test_gradient_smoothing_keeps_the_vertex():
     @jax.jit
     def ours(cost, width):
         def vertex(cost):
-            solution = sj.solve(simplex(cost), gradient_smoothing=width)
+            solution = sj.solve(simplex(cost), sj.ExponentialMultiplier(), gradient_smoothing=width)
             return solution.x, solution
 
         return jax.jacfwd(vertex, has_aux=True)(cost)

@@ -39,9 +39,9 @@ def test_family(name):
     gradient, cold = solve_with_gradient(problems, no_warm_start(problems))
     cold = jax.device_get(cold)
     assert np.all(cold.status == sj.Status.optimal)
-    assert max(error(member(problems, i), member(cold, i)) for i in range(SIZE)) <= 1e-8
+    assert error(problems, cold) <= 1e-8
     assert np.median(cold.stats.newton_steps) <= 18
-    expected = [solve_with_clarabel(member(problems, i)).obj_val for i in range(5)]
+    expected = [solve_with_clarabel(member(problems, i)).objective for i in range(5)]
     assert_allclose(cold.objective[:5], expected, rtol=1e-7)
 
     random = np.random.default_rng(2)

@@ -7,10 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import scpjax as sj
-from tests.oracles import MIXED, error, random_program, solve_with_clarabel, violation
+from benchmarks.judge import violation
+from tests.oracles import MIXED, error, random_program, solve_with_clarabel
 
 N = 8
 METHODS = pytest.mark.parametrize(
@@ -33,9 +35,9 @@ def test_agrees_with_clarabel(solver, curvature):
         solution, expected = sj.solve(problem, solver), solve_with_clarabel(problem)
         assert solution.status == sj.Status.optimal
         assert error(problem, solution) <= 1e-8
-        assert_allclose(solution.objective, expected.obj_val, rtol=1e-7)
+        assert_allclose(solution.objective, expected.objective, rtol=1e-7)
         for field in "xsz":
-            assert_allclose(getattr(solution, field), getattr(expected, field), atol=2e-3)
+            assert_allclose(getattr(solution, field), getattr(expected, field), atol=1e-4)
 
 
 @METHODS
@@ -47,7 +49,7 @@ def test_badly_scaled_rows_and_columns(solver):
     problem = sj.ConeProgram(columns * base.q, A, rows * base.b, MIXED, P)
     solution = sj.solve(problem, solver)
     assert solution.status == sj.Status.optimal
-    assert_allclose(solution.objective, solve_with_clarabel(base).obj_val, rtol=1e-6)
+    assert_allclose(solution.objective, solve_with_clarabel(base).objective, rtol=1e-6)
 
 
 @METHODS
@@ -122,7 +124,9 @@ def test_throw_under_jit():
 def test_standard_program_and_its_certificates():
     """The first entry of x is fixed at zero. The rest is a probability vector, or cannot be."""
     cone = sj.Product(sj.Zero(1), sj.Nonnegative(2))
-    solve = jax.jit(lambda c, A, b: sj.solve(sj.StandardProgram(c, A, b, cone)))
+    solve = jax.jit(
+        lambda *data: sj.solve(sj.StandardProgram(*data, cone), sj.ExponentialMultiplier())
+    )
     c, A = np.array([-9.0, 2.0, 3.0]), np.ones((1, 3))
     solution = solve(c, A, np.ones(1))
     assert_allclose([*solution.x, *solution.z, solution.objective], [0, 1, 0, -2, 2], atol=1e-7)
@@ -134,6 +138,13 @@ def test_standard_program_and_its_certificates():
     solution = solve(-c, np.array([[0.0, 1.0, -1.0]]), np.ones(1))
     assert (solution.status, solution.objective) == (sj.Status.dual_infeasible, -np.inf)
     assert_allclose(solution.x, [0, 0.2, 0.2], atol=1e-7)
+
+
+def test_problem_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setenv("SCPJAX_MEMORY_GB", "1")
+    A = scipy.sparse.eye_array(1, 20_000)
+    with pytest.raises(sj.TooLargeError, match="Newton matrix of order 20,000"):
+        sj.solve(sj.ConeProgram(np.ones(20_000), A, [1], sj.Zero(1)))
 
 
 @pytest.mark.parametrize(
