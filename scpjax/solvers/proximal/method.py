@@ -39,6 +39,9 @@ MAX_MU = {"float64": 1e12, "float32": 1e5}
 # The growth of μ after a subproblem that took one step, and after one that took more.
 FAST_GROWTH = 8.0
 SLOW_GROWTH = 2.0
+# Below this error μ grows faster still, so that the last step lands well inside the tolerance.
+ENDGAME = 1e-3
+FINAL_GROWTH = 64.0
 # A subproblem is too hard after this many shortened steps. It gives way to one with a smaller μ.
 MAX_INNER_STEPS = 6
 RETREAT = 0.1
@@ -120,7 +123,8 @@ class ProximalMethod:
         )
         solved = length == 1
         too_hard = (length == 0) | (state.inner_steps >= MAX_INNER_STEPS)
-        growth = jnp.where(state.inner_steps == 1, FAST_GROWTH, SLOW_GROWTH)
+        growth = jnp.where(jnp.max(residuals) < ENDGAME, FINAL_GROWTH, FAST_GROWTH)
+        growth = jnp.where(state.inner_steps == 1, growth, SLOW_GROWTH)
         mu = state.mu * jnp.where(solved, growth, RETREAT)
         mu = jnp.minimum(mu, MAX_MU[mu.dtype.name] / sizes.gradient)
         return select(solved | too_hard, self._recentre(state, mu), state)

@@ -24,6 +24,7 @@ from scpjax.algebra.differences import exp_difference
 from scpjax.algebra.layout import Element
 from scpjax.algebra.softening import log_omega
 from scpjax.batching import select
+from scpjax.linalg.matrix import largest
 from scpjax.objective import Scalar
 from scpjax.solvers.proximal.program import Iterate, Program, Rows, Sizes, map_eigenvalues
 from scpjax.solvers.proximal.system import System
@@ -38,6 +39,9 @@ NOISE_UNITS = 10.0
 SHORT_STEP = 0.01
 # The search gives up here, some twenty trials in.
 SHORTEST_STEP = 1e-15
+# The gradient may change this many times more than expected. A barrier such as log det barely
+# shows in the value when an eigenvalue is crushed, and Newton only doubles it at each step back.
+MAX_SURPRISE = 10.0
 
 
 class Subproblem(NamedTuple):
@@ -100,7 +104,8 @@ def newton_step(
     u, dz = system.solve(-root * spectrum.to_peirce(residual), -violation, forcing)
     dx = spectrum.from_peirce(root * u)
     # a dw comes from the linearised (19) itself, as G underflows and cannot be divided by.
-    dv = sizes.curvature * dx - residual - system.bend(dx) - program.pull(dz)
+    bend = system.bend(dx)
+    dv = sizes.curvature * dx - residual - bend - program.pull(dz)
     # Where G is large, dividing is the more accurate: it does not pass on the solve's error.
     dv = spectrum.from_peirce(jnp.where(weight < total / 2, u / root, spectrum.to_peirce(dv)))
 
@@ -125,7 +130,11 @@ def newton_step(
     def merit(step: Step) -> Scalar:
         violation = subproblem.violation(step.iterate, step.z)
         value = subproblem.lagrangian(step.iterate, step.z) + penalty * violation @ violation / 2
-        return jnp.where(step.iterate.in_domain, value, jnp.inf)
+        jump = largest(step.iterate.gradient - iterate.gradient)
+        expected = sizes.gradient + step.length * largest(bend)
+        # The shortest steps are exempt, so that a kink can be crossed.
+        tame = (jump <= MAX_SURPRISE * expected) | (step.length < SHORT_STEP)
+        return jnp.where(step.iterate.in_domain & tame, value, jnp.inf)
 
     terms = sizes.gradient + weight * (1 + jnp.abs(iterate.w) + jnp.abs(subproblem.w0))
     stay = Step(iterate, z, jnp.zeros_like(slope))

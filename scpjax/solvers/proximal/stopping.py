@@ -1,6 +1,8 @@
 """The stopping test of the proximal algorithm. It looks at x and z alone, never at μ."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from scpjax.algebra.layout import Element, Layout
@@ -8,6 +10,7 @@ from scpjax.form import Point
 from scpjax.linalg.matrix import largest
 from scpjax.objective import Scalar
 from scpjax.solvers.loop import CERTIFICATE_TOL, Verdict
+from scpjax.solvers.proximal.newton import NOISE_UNITS
 from scpjax.solvers.proximal.program import Iterate, Program, Rows, Sizes
 
 # Along a ray, x·∇f keeps its value for −ln x, the slowest fall that still counts as unbounded.
@@ -62,7 +65,12 @@ def _unboundedness(program: Program, start: Iterate, iterate: Iterate) -> Scalar
     fall = -x @ iterate.gradient
 
     def keeps_falling() -> Scalar:
-        return -(x / tol) @ program.objective.gradient(x / tol) >= STEADY_FALL * fall
+        far, gradient = x / tol, program.objective.gradient
+        # A singular Hessian keeps a curvature of rounding size along its null direction.
+        scrambled = far * np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
+        bend = jax.jvp(gradient, (x,), (scrambled,))[1]
+        noise = NOISE_UNITS * jnp.finfo(x.dtype).eps * jnp.abs(far) @ jnp.abs(bend)
+        return -far @ gradient(far) + noise >= STEADY_FALL * fall
 
     falling = (fall > 0) & lax.cond(defect <= tol, keeps_falling, lambda: jnp.asarray(True))
     return jnp.where(falling, defect, jnp.inf)
