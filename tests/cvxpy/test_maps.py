@@ -77,6 +77,7 @@ def test_constant_models(name):
 
 
 @pytest.mark.filterwarnings("ignore:Reading from a sparse CVXPY expression")
+@pytest.mark.filterwarnings("ignore:The problem has an expression with dimension")
 def test_every_attribute():
     check_maps(*with_attributes())
 
