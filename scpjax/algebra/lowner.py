@@ -92,7 +92,8 @@ def partial_jvp(function: Callable[..., Array], primals: Sequence, tangents: Seq
     def restricted(moved: dict[int, Array]) -> Array:
         return function(*(moved.get(i, primal) for i, primal in enumerate(primals)))
 
-    return jax.jvp(restricted, *([{i: side[i] for i in moving}] for side in (primals, tangents)))[1]
+    at, along = ({i: side[i] for i in moving} for side in (primals, tangents))
+    return jax.jvp(restricted, (at,), (along,))[1]
 
 
 def _second_derivative(

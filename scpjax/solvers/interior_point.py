@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -30,8 +29,13 @@ from scpjax.solvers.loop import Proposal
 TO_BOUNDARY = (0.9, 0.99)
 # These keep the Newton matrix definite and finite. Refinement removes their effect on the step.
 RIDGE = {"float64": 1e-12, "float32": 1e-6}
-EQUALITY_COMPLIANCE = {"float64": 1e-7, "float32": 1e-3}
 CONE_COMPLIANCE = {"float64": 1e-14, "float32": 1e-6}
+# An equality gives way by this much to its multiplier. Too much leaves an error in the equalities,
+# and too little drowns the other weights in rounding. So the value follows the balance of the two
+# errors, by at most ADAPTATION a step and RANGE in all.
+EQUALITY_COMPLIANCE = {"float64": 1e-8, "float32": 1e-3}
+ADAPTATION = 3.0
+RANGE = 1e3
 # Refinement stops when a sweep leaves this share of the residual, or after this many.
 SLOW_SWEEP = 0.7
 MAX_SWEEPS = 10
@@ -45,6 +49,11 @@ class Iterate(NamedTuple):
     z: Element
     tau: Scalar
     kappa: Scalar
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    equality_compliance: Scalar
 
 
 class _Refined(NamedTuple):
@@ -64,7 +73,7 @@ class _Saddle(NamedTuple):
     weights: Element
     cholesky: Cholesky
 
-    def solve(self, right_side: tuple[Vector, Element]) -> tuple[Vector, Element]:
+    def solve(self, right_side: tuple[Vector, Element]) -> _Refined:
         """Solve the regularised system, and refine for as long as that pays."""
         (top, bottom), A, weights = right_side, self.A, self.weights
 
@@ -84,8 +93,7 @@ class _Saddle(NamedTuple):
             jnp.asarray(True),
             _Refined(*zeros, top, bottom, jnp.asarray(jnp.inf, top.dtype)),
         )
-        best = lax.while_loop(lambda c: c[1] & (c[0] < MAX_SWEEPS), sweep, start)[2]
-        return best.dx, best.dz
+        return lax.while_loop(lambda c: c[1] & (c[0] < MAX_SWEEPS), sweep, start)[2]
 
 
 class _Direction(NamedTuple):
@@ -97,6 +105,8 @@ class _Direction(NamedTuple):
     centring: Scalar
     second_order: Element
     tau_second_order: Scalar
+    imbalance: Scalar
+    """The error of the linear solve in the dual equations, over that in the equalities."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,25 +115,27 @@ class InteriorPointMethod:
 
     form: Form
 
-    def start(self) -> Iterate:
+    def start(self) -> State:
         form = self.form
         identity, one = jnp.asarray(form.layout.identity, form.b.dtype), jnp.ones((), form.b.dtype)
-        return Iterate(jnp.zeros(form.A.shape[1], one.dtype), identity, identity, one, one)
+        iterate = Iterate(jnp.zeros(form.A.shape[1], one.dtype), identity, identity, one, one)
+        return State(iterate, one * EQUALITY_COMPLIANCE[one.dtype.name])
 
-    def propose(self, state: Iterate) -> Proposal:
+    def propose(self, state: State) -> Proposal:
         state = self._step(state)
-        return Proposal((state.x / state.tau, state.z / state.tau), True, state)
+        x, _, z, tau, _ = state.iterate
+        return Proposal((x / tau, z / tau), True, state)
 
-    def advance(self, state: Iterate, move: Iterate, residuals: Float[Array, "3"]) -> Iterate:
+    def advance(self, state: State, move: State, residuals: Float[Array, "3"]) -> State:
         return move
 
-    def _step(self, state: Iterate) -> Iterate:
-        form, (x, s, z, tau, kappa) = self.form, state
+    def _step(self, state: State) -> State:
+        form, (x, s, z, tau, kappa) = self.form, state.iterate
         assert isinstance(form.objective, Quadratic)
         layout, P, q = form.layout, form.objective.P, form.objective.q
 
         frame = self._scaling_point(s, z)
-        saddle = self._factor(P, frame)
+        saddle = self._factor(P, frame, state.equality_compliance)
         # W = Q(√w) takes z, and its inverse takes s, to one point λ.
         root = jnp.sqrt(saddle.compliance)
         scaled = self._decompose(frame.weigh(root, z))
@@ -147,7 +159,7 @@ class InteriorPointMethod:
             share = 1 - last.centring
             tops = jnp.stack([-q, -share * dual_residual])
             bottoms = jnp.stack([b, -share * primal_residual - root * total])
-            xs, zs = lax.map(saddle.solve, (tops, bottoms))
+            xs, zs, above, below, _ = lax.map(saddle.solve, (tops, bottoms))
             coefficient, constant = xs @ (q + 2 * bend) + zs @ b
             dtau = share * gap_residual + tau_target / tau + constant
             dtau /= (kappa + bend @ x) / tau - coefficient
@@ -167,22 +179,29 @@ class InteriorPointMethod:
                 centring=(1 - 1 / jnp.maximum(pace, 1)) ** 3,
                 second_order=scaled.to_peirce(layout.product(moves[0], moves[1])),
                 tau_second_order=dtau * dkappa,
+                imbalance=largest(above) / largest(below[:, : layout.equalities]),
             )
 
         zero = jnp.zeros_like(tau)
-        move, pace, *_ = lax.fori_loop(0, 2, direction, _Direction(state, zero, zero, 0 * s, zero))
+        blank = _Direction(state.iterate, zero, zero, jnp.zeros_like(s), zero, zero)
+        move, pace, *_, imbalance = lax.fori_loop(0, 2, direction, blank)
         cautious, bold = TO_BOUNDARY
         length = jnp.minimum(
             1, (cautious + (bold - cautious) / jnp.maximum(pace, 1)) / jnp.abs(pace)
         )
-        return jax.tree.map(lambda value, change: value + length * change, state, move)
+        moved = jax.tree.map(lambda value, change: value + length * change, state.iterate, move)
+        change = jnp.clip(jnp.sqrt(jnp.nan_to_num(imbalance, nan=1)), 1 / ADAPTATION, ADAPTATION)
+        middle = EQUALITY_COMPLIANCE[x.dtype.name]
+        return State(
+            moved, jnp.clip(change * state.equality_compliance, middle / RANGE, middle * RANGE)
+        )
 
-    def _factor(self, P: Square | None, frame: Spectrum) -> _Saddle:
+    def _factor(self, P: Square | None, frame: Spectrum, on_equalities: Scalar) -> _Saddle:
         form, dtype = self.form, frame.left.dtype
         equality = form.layout.is_equality
         compliance = jnp.where(equality, 0, frame.left * frame.right)
-        least = np.where(equality, EQUALITY_COMPLIANCE[dtype.name], CONE_COMPLIANCE[dtype.name])
-        A, weights = Rotated(form.A, frame).formed(), 1 / (compliance + least.astype(dtype))
+        least = jnp.where(equality, on_equalities, CONE_COMPLIANCE[dtype.name])
+        A, weights = Rotated(form.A, frame).formed(), 1 / (compliance + least)
         cholesky = factor(newton_matrix(P, A, weights), RIDGE[dtype.name])
         return _Saddle(P, A, compliance, weights, cholesky)
 

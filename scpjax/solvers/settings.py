@@ -21,8 +21,8 @@ from scpjax.solvers.stopping import judge
 # Steps without progress before the multiplier method gives up: alone, and with a rescue at hand.
 LONE_PATIENCE = 150
 RESCUED_PATIENCE = 25
-# An interior-point method that pauses for this long has run into rounding error.
-INTERIOR_PATIENCE = 20
+# The gap of a badly scaled LP can rest for 25 interior-point steps while feasibility improves.
+INTERIOR_PATIENCE = 40
 # The share of `max_steps` that `Automatic` lets the multiplier method use.
 MULTIPLIER_SHARE = 0.4
 
