@@ -66,7 +66,8 @@ def test_log_det_covariance_estimate(route):
         return jnp.vdot(S, precision) - log_det
 
     if route == "minimize":
-        solution = sj.minimize(f, cone, args=S)
+        # `tol` is relative, and the answer has entries near 100 and a Hessian of condition 3e5.
+        solution = sj.minimize(f, cone, args=S, solver=sj.EntropicProximal(tol=1e-10))
     else:
         # The precision is at most 2I. f is NaN outside the cone, which is no constraint here.
         identity = cone.layout.identity

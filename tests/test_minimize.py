@@ -9,8 +9,9 @@ import pytest
 import scipy.sparse
 
 import scpjax as sj
+from benchmarks.judge import violation
 from tests.algebras import random_frame
-from tests.oracles import solve_with_clarabel, violation
+from tests.oracles import solve_with_clarabel
 from tests.programs import array_sizes
 
 CONE = sj.Product(sj.SecondOrder(4), sj.Semidefinite(3), sj.Nonnegative(5))
@@ -56,7 +57,7 @@ def test_matches_clarabel_and_meets_the_optimality_conditions(matrix_free, rank)
         lifted = sj.ConeProgram(q, np.vstack([A, -np.eye(N)]), np.pad(b, (0, N)), rows, P)
         x, s, z = solution.x, solution.s, solution.z
         assert solution.status == sj.Status.optimal
-        assert solution.objective == pytest.approx(solve_with_clarabel(lifted).obj_val, abs=1e-7)
+        assert solution.objective == pytest.approx(solve_with_clarabel(lifted).objective, abs=1e-7)
         np.testing.assert_allclose(s, P @ x + q + A.T @ z, atol=1e-12)
         np.testing.assert_allclose(A @ x, b, atol=1e-8)
         assert violation(CONE, x) < 1e-13 and violation(CONE, s) < 1e-8 and abs(x @ s) < 1e-7
