@@ -9,7 +9,6 @@ thread pool and blocks on the result, so that two at once deadlock a machine wit
 """
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -45,8 +44,8 @@ def per_member(function: Callable[..., T]) -> Callable[..., T]:
     def member(*arguments: Any) -> T:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         operands = lax.stop_gradient([*traced.consts, *jax.tree.leaves(arguments)])
-        body = _Body(traced.jaxpr, len(traced.consts), _force_lockstep.value)
-        results = _per_member.bind(*operands, body=body, levels=())
+        route = {"levels": (), "in_lockstep": _force_lockstep.value}
+        results = _per_member.bind(*operands, jaxpr=traced.jaxpr, **route)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return member
@@ -75,17 +74,6 @@ _per_member = Primitive("scpjax_per_member")
 _per_member.multiple_results = True
 
 
-@dataclasses.dataclass(frozen=True)
-class _Body:
-    jaxpr: Jaxpr
-    constants: int
-    lockstep: bool
-
-    def __call__(self, *operands: Array) -> list[Array]:
-        split = self.constants
-        return jax.core.eval_jaxpr(self.jaxpr, operands[:split], *operands[split:])
-
-
 class _Level(NamedTuple):
     """One `vmap`: its size, and which operands carry it as their first axis."""
 
@@ -93,46 +81,49 @@ class _Level(NamedTuple):
     axes: tuple[int | None, ...]
 
 
-def _run(*operands: Array, body: _Body, levels: tuple[_Level, ...], on_cpu: bool) -> list[Array]:
+Levels = tuple[_Level, ...]
+
+
+def _run(*operands: Array, jaxpr: Jaxpr, levels: Levels, in_lockstep: bool) -> list[Array]:
     if not levels:
-        return body(*operands)
-    (size, axes), inner = (
-        levels[0],
-        functools.partial(_run, body=body, levels=levels[1:], on_cpu=on_cpu),
-    )
-    if body.lockstep or not on_cpu or size == 0:
+        split = len(jaxpr.constvars)
+        return jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:])
+    size, axes = levels[0]
+    inner = functools.partial(_run, jaxpr=jaxpr, levels=levels[1:], in_lockstep=in_lockstep)
+    if in_lockstep or size == 0:
         return jax.vmap(inner, in_axes=axes, axis_size=size)(*operands)
 
     def one(mapped: list[Array | None]) -> list[Array]:
         pairs = zip(operands, mapped, strict=True)
         return inner(*(shared if own is None else own for shared, own in pairs))
 
-    return lax.map(
-        one, [None if axis is None else a for a, axis in zip(operands, axes, strict=True)]
-    )
+    pairs = zip(operands, axes, strict=True)
+    return lax.map(one, [None if axis is None else operand for operand, axis in pairs])
 
 
-def _shapes(*operands: Any, body: _Body, levels: tuple[_Level, ...]) -> tuple[list[Any], Any]:
+def _run_on_accelerator(*operands: Array, jaxpr: Jaxpr, levels: Levels, **_: bool) -> list[Array]:
+    return _run(*operands, jaxpr=jaxpr, levels=levels, in_lockstep=True)
+
+
+def _shapes(*operands: Any, jaxpr: Jaxpr, levels: Levels, **_: bool) -> tuple[list[Any], Any]:
     batch = tuple(level.size for level in levels)
-    results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
+    results: list[Any] = [variable.aval for variable in jaxpr.outvars]
     if batch:
         results = [jax.core.ShapedArray(batch + r.shape, r.dtype, r.weak_type) for r in results]
-    return results, body.jaxpr.effects
+    return results, jaxpr.effects
 
 
-def _batch(operands: Any, axes: Any, *, body: _Body, levels: tuple[_Level, ...]) -> tuple[Any, Any]:
+def _batch(operands: Any, axes: Any, *, levels: Levels, **parameters: Any) -> tuple[Any, Any]:
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
-    leading = [
-        operand if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs
-    ]
+    leading = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
     level = _Level(size, tuple(None if axis is None else 0 for axis in axes))
-    results = _per_member.bind(*leading, body=body, levels=(level, *levels))
+    results = _per_member.bind(*leading, levels=(level, *levels), **parameters)
     return results, [0] * len(results)
 
 
-_per_member.def_impl(functools.partial(_run, on_cpu=True))
+_per_member.def_impl(_run)
 _per_member.def_effectful_abstract_eval(_shapes)
 batching.primitive_batchers[_per_member] = _batch
-mlir.register_lowering(_per_member, mlir.lower_fun(functools.partial(_run, on_cpu=False)))
-mlir.register_lowering(_per_member, mlir.lower_fun(functools.partial(_run, on_cpu=True)), "cpu")
+mlir.register_lowering(_per_member, mlir.lower_fun(_run_on_accelerator))
+mlir.register_lowering(_per_member, mlir.lower_fun(_run), "cpu")

@@ -269,8 +269,7 @@ def _ends_an_iteration(primitive: Any, *_: Any, **parameters: Any) -> bool:
     are matrices that take one, so the backward pass forms them chunk by chunk.
     """
     return primitive.name == "scpjax_per_member" and any(
-        not jnp.issubdtype(result.aval.dtype, jnp.inexact)
-        for result in parameters["body"].jaxpr.outvars
+        not jnp.issubdtype(result.aval.dtype, jnp.inexact) for result in parameters["jaxpr"].outvars
     )
 
 

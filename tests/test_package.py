@@ -23,17 +23,20 @@ LAYERS = [
 
 
 def imports():
-    graph = {}
+    """Each module of the package, and the modules of the package that it imports."""
+    sources = {}
     for path in PACKAGE.rglob("*.py"):
         name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
-        nodes = [
-            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
-        ]
-        graph[name.removesuffix(".__init__")] = {
-            n.module for n in nodes if n.module.startswith("scpjax.")
-        }
-    del graph["scpjax"]
-    return graph
+        sources[name.removesuffix(".__init__")] = ast.parse(path.read_text("utf-8"))
+    del sources["scpjax"]
+
+    def used(tree):
+        for node in ast.walk(tree):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                submodule = f"{node.module}.{alias.name}"
+                yield submodule if submodule in sources else node.module
+
+    return {name: set(used(tree)) & set(sources) for name, tree in sources.items()}
 
 
 def test_imports_run_downwards_and_have_no_cycle():
