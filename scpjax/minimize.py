@@ -135,6 +135,7 @@ def _minimize(inputs: Inputs, solver: EntropicProximal) -> Solution:
     verdict, status, steps, history = per_member(functools.partial(_iterate, solver))(
         program, x0, valid
     )
+    primal, dual, gap = verdict.residuals
     matrix_free = solver.is_matrix_free(layout.dim)
     (x, s, z), change = attach(program, verdict.point, is_usable(status), matrix_free)
     return Solution(
@@ -143,7 +144,7 @@ def _minimize(inputs: Inputs, solver: EntropicProximal) -> Solution:
         z / program.row_unit,
         objective=verdict.objective + change,
         status=status,
-        stats=Stats(steps, *verdict.residuals, jnp.zeros_like(status, bool)),
+        stats=Stats(steps, primal, dual, gap, jnp.zeros_like(status, bool)),
         history=history,
     )
 

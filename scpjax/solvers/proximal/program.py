@@ -126,15 +126,17 @@ def first_iterate(program: Program, x0: Element | None, search: bool = True) -> 
     """
     layout, dtype = program.layout, program.b.dtype
     if x0 is None:
-        x0 = jnp.asarray(layout.identity, dtype)
+        x0 = identity = jnp.asarray(layout.identity, dtype)
         if search:
             multiples = jnp.asarray(START_MULTIPLES, dtype)
 
             def outside(index: Array) -> Array:
-                finite = jnp.isfinite(program.objective.value(multiples[index] * x0))
+                finite = jnp.isfinite(program.objective.value(multiples[index] * identity))
                 return ~finite & (index < len(multiples) - 1)
 
-            x0 = multiples[lax.while_loop(outside, lambda index: index + 1, 0)] * x0
+            x0 = (
+                multiples[lax.while_loop(outside, lambda index: index + 1, jnp.int32(0))] * identity
+            )
     return Iterate.at(program.objective, map_eigenvalues(jnp.log, layout.decompose(x0)))
 
 
