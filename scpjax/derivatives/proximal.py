@@ -59,8 +59,7 @@ def _curvature(program: Program, x: Element, s: Element) -> Scalar:
     slope, stiffness = jnp.maximum(largest(gradient), largest(s)), largest(bend)
     least = LEAST_CURVATURE[x.dtype.name] * slope
     unit = jnp.where(stiffness > 0, jnp.maximum(stiffness, least), slope) / largest(x)
-    # A power of two scales the solution, and back, without rounding it.
-    return jnp.ldexp(jnp.ones_like(unit), jnp.frexp(jnp.where(jnp.isfinite(unit), unit, 1))[1])
+    return jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
 
 
 class _Linearised(eqx.Module):
