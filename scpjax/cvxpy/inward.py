@@ -91,7 +91,7 @@ class Affine:
     terms: dict[int, SparseMatrix]
 
     def __call__(self, flat: Sequence[Array], dtype: DTypeLike) -> Any:
-        total = self.constant.astype(dtype)
+        total: Any = self.constant.astype(dtype)
         for index, term in self.terms.items():
             total = term.with_data(term.data.astype(dtype)) @ flat[index] + total
         return total
@@ -119,7 +119,8 @@ class DataMap:
 
         def sparse(rows: np.ndarray, size: int, *source: Any) -> tuple[Affine, Pattern]:
             places, entries = np.unique(rows, return_inverse=True)
-            return affine(entries, len(places), *source), Pattern(*divmod(places, n), (size, n))
+            pattern = Pattern(places // n, places % n, (size, n))
+            return affine(entries, len(places), *source), pattern
 
         cost = _entries(reduced.q)
         self.q = affine(cost.row[cost.row < n], n, cost, cost.row < n)

@@ -66,11 +66,11 @@ def outputs(
         return values
 
     def dual_values(z: np.ndarray) -> Values:
-        point = chain.solver.by_id(np.zeros(reduced.x.size), z, inverse[-1])
-        solution = ReducedSolution(cp.OPTIMAL, 0.0, *point, {})
+        at_zero, duals = chain.solver.by_id(np.zeros(reduced.x.size), z, inverse[-1])
+        solution = ReducedSolution(cp.OPTIMAL, 0.0, at_zero, duals, {})
         for reduction, record in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
             solution = reduction.invert(solution, record)
-        values = {}
+        values: Values = {}
         for constraint in (c for c in constraints if c.id in solution.dual_vars):
             # The copy has dual variables of its own, so the caller's keep their values.
             copy = constraint.copy()

@@ -24,9 +24,9 @@ CITATION = """
 class Target(ConicSolver):
     """The last of CVXPY's reductions. It orders and packs the rows, and needs no values."""
 
-    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, SvecPSD]
-    PSD_TRIANGLE_KIND = TriangleKind.UPPER
-    PSD_SQRT2_SCALING = True
+    SUPPORTED_CONSTRAINTS: Any = [Zero, NonNeg, SOC, SvecPSD]
+    PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
+    PSD_SQRT2_SCALING: Any = True
 
     def name(self) -> str:
         return "SCPJAX"

@@ -48,8 +48,9 @@ class _SolvingLayer(eqx.Module):
         The first is NaN, with a zero gradient, unless the status is `optimal` or `inaccurate`.
         The options are the keywords of `scpjax.solve`, and override the layer's own.
         """
-        own = {"smoothing": self.smoothing, "gradient_smoothing": self.gradient_smoothing}
-        solution = solve(self.program(*inputs), self.solver, **(own | options))
+        options.setdefault("smoothing", self.smoothing)
+        options.setdefault("gradient_smoothing", self.gradient_smoothing)
+        solution = solve(self.program(*inputs), self.solver, **options)
         return answer_or_nan(self._output(solution), solution), solution
 
     def cold_start(self, *inputs: Any) -> Solution:
@@ -126,7 +127,7 @@ class _Constant:
 
     @property
     def value(self) -> Any:
-        data = np.frombuffer(self.content).reshape(self.shape)
+        data: Any = np.frombuffer(self.content).reshape(self.shape)
         return data if self.pattern is None else SparseMatrix(data, self.pattern)
 
 
@@ -187,7 +188,7 @@ class Projection(_SolvingLayer):
             raise ValueError(f"The input has shape {point.shape}. Use jax.vmap for a batch.")
         A, diagonal = self._A.value, np.arange(self.size)
         n = A.shape[1]
-        P = SparseMatrix(np.ones(self.size), Pattern(diagonal, diagonal, (n, n)))
+        P = SparseMatrix(jnp.ones_like(point), Pattern(diagonal, diagonal, (n, n)))
         # The square of a NaN would put a NaN in the gradient of a failed example.
         offset = jnp.sum(jnp.where(jnp.isfinite(point), point, 0) ** 2) / 2
         q = jnp.pad(-point, (0, n - self.size))
