@@ -127,3 +127,5 @@ _per_member.def_effectful_abstract_eval(_shapes)
 batching.primitive_batchers[_per_member] = _batch
 mlir.register_lowering(_per_member, mlir.lower_fun(_run_on_accelerator))
 mlir.register_lowering(_per_member, mlir.lower_fun(_run), "cpu")
+# JAX 0.12 would otherwise ask for a rule to expand composite operations in `jaxpr`. Lowering does.
+_per_member.is_high = lambda *_, **__: False  # type: ignore[method-assign]

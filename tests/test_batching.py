@@ -51,6 +51,11 @@ def test_when_changes_only_the_members_that_ask():
     assert changed.tolist() == [-1, 1]
 
 
+def test_composite_operations_inside():
+    doubled = jax.jit(jax.vmap(per_member(lambda x: jnp.ldexp(*jnp.frexp(2 * x)))))
+    assert doubled(jnp.array([1.5, -3.0])).tolist() == [3, -6]
+
+
 def test_empty_batch():
     assert jax.vmap(per_member(jnp.sin))(jnp.zeros((0, 2))).shape == (0, 2)
 
