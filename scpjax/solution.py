@@ -32,7 +32,15 @@ class SolveError(RuntimeError):
 
 
 class Stats(eqx.Module):
-    """The work done and the accuracy reached. The residuals and the gap are relative."""
+    """The work done and the accuracy reached. The residuals and the gap are relative.
+
+    Attributes:
+        newton_steps: The number of Newton systems factored, those of a rescue included.
+        primal_residual: The error in Ax + s = b, or in Ax = b for a `StandardProgram`.
+        dual_residual: The error in the stationarity condition.
+        gap: The duality gap.
+        rescued: Whether `Automatic` called the interior-point method.
+    """
 
     newton_steps: Int[Array, ""]
     primal_residual: Float[Array, ""]
@@ -54,7 +62,17 @@ class History(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """A primal point x, a slack s, a dual point z, and how they came about."""
+    """A primal point x, a slack s, a dual point z, and how they came about.
+
+    Attributes:
+        x: The solution, or a ray that proves `dual_infeasible`.
+        s: The slack, which lies in the cone.
+        z: The dual solution, or a ray that proves `primal_infeasible`.
+        objective: The value at x: infinite for a certificate, and NaN for invalid data.
+        status: A `Status`, as an integer array.
+        stats: The work done and the accuracy reached.
+        history: A record of every step if the solver had `history=True`, and otherwise None.
+    """
 
     x: Float[Array, " n"]
     s: Float[Array, " m"]

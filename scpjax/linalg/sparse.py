@@ -92,11 +92,13 @@ class SparseMatrix(eqx.Module):
         return SparseMatrix(data, self.pattern)
 
     def to_scipy(self) -> scipy.sparse.csc_array:
+        """One matrix with concrete values, as a SciPy array."""
         self._check_single("to_scipy")
         where = (self.pattern.rows, self.pattern.columns)
         return scipy.sparse.csc_array((np.asarray(self.data), where), shape=self.pattern.shape)
 
     def todense(self) -> Float[Array, "*batch rows columns"]:
+        """The matrix, or batch of matrices, as a JAX array."""
         zeros = jnp.zeros_like(self.data, shape=self.shape)
         return zeros.at[..., self.pattern.rows, self.pattern.columns].add(self.data)
 

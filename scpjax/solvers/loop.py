@@ -32,7 +32,7 @@ ALIGNMENT = 10.0
 class Solver(eqx.Module):
     """The settings that all solvers share.
 
-    Args:
+    Attributes:
         tol: The bound on the relative residuals and gap. By default 1e-8 in float64 and 1e-4 in
             float32.
         max_steps: The most Newton steps to take.

@@ -57,7 +57,7 @@ class EntropicProximal(Solver):
 
     It takes the settings of `Solver`, and one more.
 
-    Args:
+    Attributes:
         matrix_free: Solve for steps and derivatives by conjugate gradients on Hessian-vector
             products, with no dim × dim matrix. By default, cones of dimension over 1,000 do.
     """
