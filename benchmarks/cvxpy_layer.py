@@ -2,7 +2,8 @@
 
 The models are the random families, written in CVXPY. A is a trained parameter that the batch
 shares, and a linear network moves each member's q and b. A step is the loss, its gradient and an
-Adam update, from a cold start and in float64. Both libraries are called through JAX.
+Adam update, from a cold start and in float64. Both libraries are called through JAX, and both
+may use every core.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from jaxtyping import Array, Float
 import scpjax as sj
 from benchmarks.batch.__main__ import positive
 from benchmarks.batch.report import table
+from benchmarks.batch.worker import cores
 from benchmarks.families import RANDOM_FAMILIES
 from scpjax.cvxpy import Layer
 
@@ -86,7 +88,12 @@ def compare(name: str, size: int, rounds: int) -> list[list[str]]:
     weights = jax.device_put(weights | {"A": drawn.A})
     state, described = OPTIMISER.init(weights), model(family.n, family.cone)
 
-    steps = {"scpjax": jax.jit(functools.partial(training_step, Layer(*described)))}
+    layers = {"scpjax": Layer(*described, devices=jax.devices())}
+    if jax.device_count() > 1:
+        layers["scpjax, one device"] = Layer(*described)
+    steps: dict[str, Callable[..., Any]] = {
+        label: jax.jit(functools.partial(training_step, layer)) for label, layer in layers.items()
+    }
     for label, settings in PEER_SETTINGS.items():
         # diffcp runs on the host, so this step cannot be compiled.
         peer = CvxpyLayer(*described, solver="DIFFCP", solver_args=settings)
@@ -118,6 +125,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--rounds", type=positive, default=5)
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", cores())
     rows = [
         row for name in options.families for row in compare(name, options.batch, options.rounds)
     ]

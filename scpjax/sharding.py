@@ -72,7 +72,7 @@ def solve_batch(
         one_each = width is not None and np.ndim(width) > 0
         call[name] = jnp.asarray(width) if one_each else as_width(name, width)
     is_batched, batch = _find_batch(call, args_axes)
-    mesh = _choose_mesh(devices, call)
+    mesh = choose_mesh(devices, call)
     if isinstance(mesh, Mesh):
         call = jax.tree.map(functools.partial(_move, mesh), call, is_batched)
     limit = int(chunk_size or _default_chunk(problem, mesh))
@@ -104,7 +104,7 @@ def _solve_batch(
     elif mesh is None:
         solution = on_one_device(flat, shared)
     else:
-        solution = _on_mesh(on_one_device, flat, shared, mesh)
+        solution = on_mesh(on_one_device, flat, shared, mesh)
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), solution)
 
 
@@ -171,7 +171,7 @@ def _args_flags(problem: Problem, args_axes: Any) -> list[bool]:
     ]
 
 
-def _choose_mesh(devices: Any, call: PyTree) -> Mesh | AbstractMesh | None:
+def choose_mesh(devices: Any, call: PyTree) -> Mesh | AbstractMesh | None:
     """The mesh to split the batch over, or None if there is nothing to split it over."""
     if isinstance(devices, Mesh | AbstractMesh):
         return devices
@@ -217,12 +217,12 @@ def _default_chunk(problem: Problem, mesh: Mesh | AbstractMesh | None) -> int:
     return min(members, max(1, entries // max(1, m * n + unknowns**2)))
 
 
-def _on_mesh(
-    function: Callable[[PyTree, PyTree], Solution],
+def on_mesh(
+    function: Callable[[PyTree, PyTree], PyTree],
     batched: PyTree,
     shared: PyTree,
     mesh: Mesh | AbstractMesh,
-) -> Solution:
+) -> PyTree:
     """Give each device an equal share of the batch, and all of what is shared."""
     axes = tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes)
     count, size = math.prod(mesh.shape[axis] for axis in axes), _length(batched)

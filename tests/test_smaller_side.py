@@ -1,4 +1,4 @@
-"""`solve` on a model with many bounded variables and few equalities, which it solves as its dual."""
+"""`solve` on a model with many bounds and few equalities, which it solves as its dual."""
 
 import jax
 import numpy as np

@@ -1,6 +1,7 @@
 """A CVXPY model as a pure JAX function from its parameters to its variables."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact
 
@@ -19,6 +21,7 @@ from scpjax.cvxpy.outward import Output, outputs
 from scpjax.cvxpy.solver import settings_or_default
 from scpjax.cvxpy.target import Target
 from scpjax.problems import ConeProgram
+from scpjax.sharding import choose_mesh, on_mesh
 from scpjax.solution import Solution
 from scpjax.solve import solve
 from scpjax.solvers.settings import ConeSolver
@@ -38,10 +41,12 @@ class Layer(eqx.Module):
         parameters: All its parameters, in the order in which the layer takes their values.
         variables: What the layer returns: variables, and `constraint.dual_variables[i]`.
         solver: `Automatic()` by default, `ExponentialMultiplier()` or `InteriorPoint()`.
+        devices: A list of devices, or a mesh, over which to split leading batch axes.
     """
 
     _data: DataMap = eqx.field(static=True, repr=False)
     _outputs: tuple[Output, ...] = eqx.field(static=True, repr=False)
+    _mesh: Any = eqx.field(static=True, repr=False)
     solver: ConeSolver
 
     def __init__(
@@ -50,7 +55,10 @@ class Layer(eqx.Module):
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
         solver: ConeSolver | None = None,
+        *,
+        devices: Sequence[Any] | Mesh | None = None,
     ) -> None:
+        self._mesh = None if devices is None else choose_mesh(devices, None)
         self.solver = settings_or_default(solver)
         _check_model(problem, parameters, variables)
         # A problem caches its reductions and its warm start, and the caller's must survive.
@@ -139,7 +147,10 @@ def _solve(
     batch, warm_shape = _broadcast(shapes), () if warm_start is None else warm_start.status.shape
     if warm_shape not in ((), batch):
         raise ValueError(f"warm_start has batch shape {warm_shape}, but the values have {batch}.")
-    return _over_batch(member, [warm_start, *values], [warm_shape, *shapes])
+    arguments, shapes = [warm_start, *values], [warm_shape, *shapes]
+    if layer._mesh is None or math.prod(batch) <= 1:
+        return _over_batch(member, arguments, shapes)
+    return _over_devices(member, arguments, shapes, layer._mesh)
 
 
 @jax.jit
@@ -163,6 +174,30 @@ def _over_batch(function: Callable[..., Any], arguments: list[Any], shapes: list
         return jax.tree.map(lambda leaf: jnp.squeeze(leaf, ones), argument)
 
     return function(*map(squeezed, arguments, shapes))
+
+
+def _over_devices(
+    function: Callable[..., Any], arguments: list[Any], shapes: list[Shape], mesh: Mesh
+) -> Any:
+    """`_over_batch`, with the batch flattened and split over a mesh."""
+    batch = _broadcast(shapes)
+
+    def flattened(argument: Any, shape: Shape) -> Any:
+        def flat(leaf: Array) -> Array:
+            own = leaf.shape[len(shape) :]
+            return jnp.broadcast_to(leaf, batch + own).reshape(math.prod(batch), *own)
+
+        return jax.tree.map(flat, argument) if shape else None
+
+    def on_one_device(own: list[Any], shared: list[Any]) -> Any:
+        chosen = [a if shape else b for a, b, shape in zip(own, shared, shapes, strict=True)]
+        return jax.vmap(function, tuple(0 if shape else None for shape in shapes))(*chosen)
+
+    shared = [
+        None if shape else argument for argument, shape in zip(arguments, shapes, strict=True)
+    ]
+    result = on_mesh(on_one_device, list(map(flattened, arguments, shapes)), shared, mesh)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
 
 
 def _broadcast(shapes: list[Shape]) -> Shape:
