@@ -21,9 +21,6 @@ from scpjax.solvers.loop import Solver, is_usable
 
 # Below this many variables the Newton system costs too little to be worth a change of side.
 FEW_VARIABLES = 100
-# The dual is solved to this share of `tol`. Its residuals are relative to terms that may cancel in
-# the original, which has the last word.
-MARGIN = 0.1
 
 
 def smaller_side(problem: Problem) -> OtherSide | None:
@@ -59,9 +56,8 @@ def solve_through(
         warm = warm._replace(point=side.restrict(*warm.point))
     if solver.progress is not None:
         solver = dataclasses.replace(solver, progress=_Mirrored(solver.progress))
-    tol = solver.tolerance(jnp.result_type(side.problem.q))
-    dual = solve(side.problem, dataclasses.replace(solver, tol=MARGIN * tol), warm)
-    return _restate(problem, side, dual, tol)
+    dual = solve(side.problem, solver, warm)
+    return _restate(problem, side, dual, solver.tolerance(dual.x.dtype))
 
 
 @eqx.filter_jit
@@ -69,8 +65,7 @@ def _restate(problem: ConeProgram, side: OtherSide, dual: Solution, tol: float) 
     point = side.recover(dual.x, dual.s, dual.z, is_certificate(dual.status))
     residuals = _residuals(*lax.stop_gradient((problem, point)))
     status, error = dual_status(dual.status), residuals.max()
-    verdict = jnp.where(error <= tol, int(Status.optimal), int(Status.inaccurate))
-    status = jnp.where(is_usable(status), verdict, status)
+    status = jnp.where(is_usable(status) & ~(error <= tol), int(Status.inaccurate), status)
     lost = ~side.faithful & (status != Status.invalid_data)
     lost |= is_usable(status) & ~(error <= tol**0.5)
     status = jnp.where(lost, int(Status.numerical_error), status)
