@@ -132,6 +132,11 @@ class Layout:
         return self.per_row(lambda block: block.dim == 1, bool) & ~self.is_equality
 
     @functools.cached_property
+    def is_polyhedral(self) -> bool:
+        """Whether every block is a half-line, so that every element is its own eigenvalues."""
+        return all(stack.block.dim == 1 for stack in self.stacks)
+
+    @functools.cached_property
     def is_diagonal(self) -> np.ndarray:
         """Which Peirce coordinates lie along an idempotent: one for each eigenvalue."""
         return self.per_row(lambda block: np.equal(*block.pairs), bool) & ~self.is_equality

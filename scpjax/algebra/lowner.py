@@ -49,7 +49,7 @@ def lowner(layout: Layout, phi: ScalarFunction, x: Element, *parameters: Array) 
 
     A parameter may hold one value for each row in stacked order, constant within each block.
     """
-    if all(stack.block.dim == 1 for stack in layout.stacks):
+    if layout.is_polyhedral:
         return layout.from_stacked(phi.value(layout.to_stacked(x), *parameters))
     return lowner_at(phi, x, layout.decompose(x), *parameters)
 

@@ -22,6 +22,8 @@ Square = Float[Array, "n n"]
 FIRST_SHIFT = 4.0
 # If the factorisation still fails, the shift grows by this factor until it reaches 1.
 SHIFT_GROWTH = 100.0
+# Up to this order, inverting a factor costs less than the overhead of a few library solves.
+SMALL_ORDER = 40
 
 
 class Rotated(eqx.Module):
@@ -63,6 +65,25 @@ class Cholesky(eqx.Module):
 
     def solve(self, right_side: Vector) -> Vector:
         return jax.scipy.linalg.cho_solve((self.upper.T, True), right_side)
+
+    def for_many_solves(self) -> "Cholesky | InverseFactor":
+        """The form in which a handful of solves is cheapest."""
+        n = len(self.upper)
+        if not 0 < n <= SMALL_ORDER:
+            return self
+        identity = jnp.eye(n, dtype=self.upper.dtype)
+        return InverseFactor(
+            jax.scipy.linalg.solve_triangular(self.upper.T, identity, lower=True).T
+        )
+
+
+class InverseFactor(eqx.Module):
+    """L⁻ᵀ, with which a solve is two products that XLA can fuse with the work around them."""
+
+    inverse: Square
+
+    def solve(self, right_side: Vector) -> Vector:
+        return self.inverse @ (right_side @ self.inverse)
 
 
 def newton_matrix(hessian: Square | None, A: Rotated, pair_weights: Element) -> Square:

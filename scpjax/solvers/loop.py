@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from scpjax.batching import select
+from scpjax.batching import select, when
 from scpjax.form import Point
 from scpjax.objective import Scalar
 from scpjax.solution import History, Stats, Status
@@ -189,7 +189,8 @@ def iterate(
             due = promising | (steps >= watch_from)
             watch, residuals = lax.cond(due, measure, skip, watch, candidate)
         goes_on = watch.outcome.status == RUNNING
-        return lax.cond(goes_on, method.advance, lambda s, *_: s, state, move, residuals), watch
+        # `when` is a loop, and XLA compiles a loop with no library call in it to a single kernel.
+        return when(goes_on, lambda state: method.advance(state, move, residuals), state), watch
 
     watch = _Watch(start, jnp.full(3, jnp.inf, dtype), start.steps)
     outcome = lax.while_loop(running, step, (state, watch))[1].outcome

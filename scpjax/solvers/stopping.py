@@ -39,7 +39,7 @@ def judge(form: Form, scaling: Scaling, x: Vector, z: Element) -> Verdict:
         difference = jnp.maximum(jnp.abs(x @ gradient + support), s @ z)
         size = form.objective.size(value, x, gradient)
         gap = difference / (jnp.minimum(1, 1 / scaling.objective_unit) + size)
-        if any(stack.block.dim > 1 for stack in form.layout.stacks):
+        if not form.layout.is_polyhedral:
             misalignment = largest(form.layout.product(s, z)) / (1 + largest(s) * largest(z))
 
     unbounded = jnp.asarray(jnp.inf, x.dtype)

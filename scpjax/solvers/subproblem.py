@@ -70,4 +70,6 @@ def multiplier(spectrum: Spectrum) -> Element:
 
 def sensitivity(spectrum: Spectrum) -> Element:
     """The pair weights G of dz = G dw. The Hessian of (28) is ∇²f + Aᵀ(rate·G)A."""
-    return jnp.where(spectrum.layout.is_equality, 1, exp_difference(spectrum.left, spectrum.right))
+    layout, left = spectrum.layout, spectrum.left
+    weights = jnp.exp(left) if layout.is_polyhedral else exp_difference(left, spectrum.right)
+    return jnp.where(layout.is_equality, 1, weights)

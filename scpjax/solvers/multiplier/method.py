@@ -59,7 +59,7 @@ class MultiplierMethod:
         z = multiplier(spectrum)
         gradient = objective_gradient + A.transpose_times(z) + state.ridge * (x - state.centre)
         weights = row_rates * (sensitivity(spectrum) + _visibility(spectrum, gradient))
-        cholesky = factor(newton_matrix(hessian, A, weights), state.ridge)
+        cholesky = factor(newton_matrix(hessian, A, weights), state.ridge).for_many_solves()
         dx = -cholesky.solve(gradient)
 
         image = A.times(dx)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from scpjax.algebra.layout import Element, Spectrum
 from scpjax.form import Form
-from scpjax.linalg.newton import Cholesky, Square, Vector
+from scpjax.linalg.newton import Cholesky, InverseFactor, Square, Vector
 from scpjax.objective import Scalar
 from scpjax.solvers.loop import WATCH_FROM
 from scpjax.solvers.subproblem import penalty_rates
@@ -52,7 +52,7 @@ class Direction(NamedTuple):
     """The derivative of the subproblem along dx."""
     objective_gradient: Vector
     hessian: Square | None
-    cholesky: Cholesky
+    cholesky: Cholesky | InverseFactor
 
 
 def rates(form: Form, mu: Scalar) -> Element:

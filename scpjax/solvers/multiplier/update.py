@@ -14,14 +14,15 @@ from scpjax.algebra.layout import Element, Spectrum
 from scpjax.batching import select
 from scpjax.form import Form
 from scpjax.linalg.matrix import largest
-from scpjax.linalg.newton import Rotated, Vector
+from scpjax.linalg.newton import InverseFactor, Rotated, Vector
 from scpjax.objective import Scalar, Smooth
 from scpjax.solvers.multiplier.state import FLOOR, Direction, State, rates, residual
 from scpjax.solvers.subproblem import multiplier, sensitivity
 
-# Conjugate-gradient steps in the prediction, while bold and later. One is too few for an LP.
-BOLD_PREDICTION = 2
-CAUTIOUS_PREDICTION = 4
+# Conjugate-gradient steps in the prediction. While bold, a short one serves where each step costs
+# a library solve or a rotation. One step is too few for an LP.
+PREDICTION = 4
+SHORT_PREDICTION = 2
 # Beyond this μ, the Newton matrix is too ill-conditioned for the dtype.
 MAX_MU = {"float64": 1e10, "float32": 1e4}
 MIN_MU = 1e-10
@@ -104,7 +105,8 @@ def _predict(
         return d + length * direction, image + length * change, direction, size
 
     zero = jnp.zeros_like(state.x)
-    steps = jnp.where(state.is_bold, BOLD_PREDICTION, CAUTIOUS_PREDICTION)
+    cheap = form.layout.is_polyhedral and isinstance(move.cholesky, InverseFactor)
+    steps = PREDICTION if cheap else jnp.where(state.is_bold, SHORT_PREDICTION, PREDICTION)
     start = (zero, jnp.zeros_like(r), zero, jnp.zeros_like(ridge))
     return lax.fori_loop(0, steps, conjugate_gradient, start)[:2]
 
