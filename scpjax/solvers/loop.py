@@ -26,7 +26,8 @@ WATCH_FROM = 20
 # An error must fall by this factor to count as progress.
 PROGRESS = 0.7
 # A point that passes `tol` gets one more step unless its misalignment is within this many `tol`.
-ALIGNMENT = 10.0
+# float32 has a loose `tol` and needs that step to keep its gradients within 1%.
+ALIGNMENT = {"float64": 10.0, "float32": 0.1}
 
 
 class Solver(eqx.Module):
@@ -156,7 +157,8 @@ def iterate(
         proved = verdict.certificates <= CERTIFICATE_TOL[dtype.name]
         broken = ~(verdict.error < jnp.inf) | (best.steps - last_progress >= patience)
         passes, passed = verdict.error <= tol, best.verdict.error <= tol
-        aligned = verdict.misalignment is None or verdict.misalignment <= ALIGNMENT * tol
+        slack = ALIGNMENT[dtype.name] * tol
+        aligned = verdict.misalignment is None or verdict.misalignment <= slack
         status = jnp.int32(RUNNING)
         for condition, code in (
             (broken, Status.numerical_error),
