@@ -100,7 +100,10 @@ def _check_derivative(problem: Problem, given: WarmStart, width: Scalar | None) 
     chosen, given = lax.stop_gradient((canonical(problem).smoothed(width), given))
     scaling = choose_scaling(chosen.form, chosen.start)
     point = scaling.scale_point(chosen.restrict(given.point))
-    return report(scaling.scale_form(chosen.form), point, is_usable(given.status))
+    found = report(scaling.scale_form(chosen.form), point, is_usable(given.status))
+    if chosen.dual:
+        return dataclasses.replace(found, x_error=found.z_error, z_error=found.x_error)
+    return found
 
 
 def _essentials(solution: Solution) -> WarmStart:
