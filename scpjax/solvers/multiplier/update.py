@@ -101,7 +101,9 @@ def _predict(
         size = defect @ preconditioned
         direction = preconditioned + _ratio(size, last_size) * direction
         change = A.times(direction)
-        length = _ratio(size, change @ (weights * change) + direction @ bend(direction))
+        # `size` equals this slope until rounding takes over, and would then give a wild step.
+        slope = defect @ direction
+        length = _ratio(slope, change @ (weights * change) + direction @ bend(direction))
         return d + length * direction, image + length * change, direction, size
 
     zero = jnp.zeros_like(state.x)
