@@ -14,7 +14,7 @@ from scpjax.algebra.softening import SOFT_POSITIVE_PART
 from scpjax.linalg.matrix import scale
 from scpjax.linalg.newton import Vector
 from scpjax.linalg.sparse import Matrix
-from scpjax.objective import Objective
+from scpjax.objective import Objective, Quadratic
 
 
 class Point(NamedTuple):
@@ -47,6 +47,11 @@ class Form(eqx.Module):
     active: Bool[Array, " dim"]
     layout: Layout = eqx.field(static=True)
     softness: Softness | None = None
+
+    @property
+    def is_conic(self) -> bool:
+        """Whether it is a plain cone program: linear optimality conditions, and s∘z = 0."""
+        return isinstance(self.objective, Quadratic) and self.softness is None
 
     def without_inactive_rows(self) -> "Form":
         """Replace each inactive row by 0 ≤ 1, which no solver needs to treat specially."""

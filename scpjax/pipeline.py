@@ -1,14 +1,16 @@
 """The path of one canonical problem: scale, iterate, attach the derivatives, unscale."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Int
 
-from scpjax.batching import per_member, select
+from scpjax.batching import per_member, select, when
 from scpjax.canonical import Canonical
 from scpjax.derivatives.implicit import attach, derivative_only
 from scpjax.form import Point
@@ -16,7 +18,10 @@ from scpjax.objective import Quadratic
 from scpjax.scaling import Scaling, choose_scaling
 from scpjax.solution import Solution, Status
 from scpjax.solvers.loop import Outcome, Verdict, is_usable
-from scpjax.solvers.settings import ConeSolver, Task
+from scpjax.solvers.settings import Automatic, ConeSolver, Task
+
+# The name under which `jax.checkpoint` can keep the result of the iterations.
+OUTCOME = "scpjax_outcome"
 
 
 class WarmStart(NamedTuple):
@@ -29,7 +34,8 @@ class WarmStart(NamedTuple):
 def solve_canonical(problem: Canonical, solver: ConeSolver, warm: WarmStart | None) -> Solution:
     """Solve, and return the solution in the variables of the problem that the caller gave."""
     scaling = choose_scaling(problem.form, problem.start)
-    outcome, rescued = per_member(functools.partial(_iterate, solver))(problem, scaling, warm)
+    outcome, rescued = _run(solver, *lax.stop_gradient((problem, scaling)), warm)
+    outcome = jax.tree.map(lambda leaf: checkpoint_name(leaf, OUTCOME), outcome)
     verdict, status = outcome.verdict, outcome.status
 
     usable = is_usable(status)
@@ -61,11 +67,27 @@ def dual_status(status: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.where(is_certificate(status), other, status)
 
 
-@jax.default_matmul_precision("highest")
-def _iterate(
+def _run(
     solver: ConeSolver, problem: Canonical, scaling: Scaling, warm: WarmStart | None
 ) -> tuple[Outcome, Bool[Array, ""]]:
-    """All the iterations for one member of a batch. The point stays in scaled units."""
+    """The outcome, and whether it took a rescue. A batch with no failure skips the second pass."""
+    outcome = per_member(functools.partial(_iterate, solver.run))(problem, scaling, warm)
+    if not (isinstance(solver, Automatic) and problem.form.is_conic):
+        return outcome, jnp.asarray(False)
+    rescue = per_member(functools.partial(_iterate, solver.rescue))
+    rescued = solver.needs_rescue(outcome)
+    return when(rescued, functools.partial(rescue, problem, scaling, None), outcome), rescued
+
+
+@jax.default_matmul_precision("highest")
+def _iterate(
+    run: Callable[..., Outcome],
+    problem: Canonical,
+    scaling: Scaling,
+    warm: WarmStart | None,
+    *so_far: Outcome,
+) -> Outcome:
+    """One method's iterations for one member of a batch. The point stays in scaled units."""
     form = scaling.scale_form(problem.form).without_inactive_rows()
 
     def report(verdict: Verdict) -> Verdict:
@@ -81,7 +103,7 @@ def _iterate(
     task = Task(
         form, scaling, problem.valid, problem.start / scaling.units.x, earlier, trusted, report
     )
-    outcome, rescued = solver.run(task)
+    outcome = run(task, *so_far)
 
     # A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1.
     (x, s, z), unit = outcome.verdict.point, scaling.objective_unit
@@ -97,4 +119,4 @@ def _iterate(
     objective = jnp.where(infeasible | unbounded, limit, outcome.verdict.objective)
     objective = jnp.where(problem.valid, objective, jnp.nan)
     verdict = outcome.verdict._replace(point=point, objective=objective)
-    return outcome._replace(verdict=verdict), rescued
+    return outcome._replace(verdict=verdict)

@@ -82,7 +82,8 @@ def choose_scaling(form: Form, start: Vector) -> Scaling:
     row, column = per_member(functools.partial(_equilibrate, form.layout))(form.A, curvature)
 
     bound = _size(_without_far_bounds(row * form.b, form.layout))
-    slope = _size(column * objective.gradient(start))
+    gradient = objective.q if isinstance(objective, Quadratic) else objective.gradient(start)
+    slope = _size(column * gradient)
     if curvature is None:
         primal = _power_of_two(bound)
     else:

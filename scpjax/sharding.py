@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from scpjax.checks import as_width, check_problem, member_shapes
 from scpjax.linalg.sparse import SparseMatrix
+from scpjax.pipeline import OUTCOME
 from scpjax.problems import ConvexProgram, Problem, StandardProgram
 from scpjax.solution import Solution
 from scpjax.solve import solve
@@ -256,20 +257,12 @@ def _in_chunks(function: Callable[[PyTree], Solution], batched: PyTree, limit: i
     chunk = -(-size // count)
     padded = _pad(batched, count * chunk - size)
     chunks = jax.tree.map(lambda a: a.reshape(count, chunk, *a.shape[1:]), padded)
-    lean = jax.checkpoint(function, policy=_ends_an_iteration, prevent_cse=False)
+    # Reverse mode keeps the vectors that took many steps to find. The scaled data and the
+    # derivative's factors are matrices that take one, so it forms them again chunk by chunk.
+    policy = jax.checkpoint_policies.save_only_these_names(OUTCOME)
+    lean = jax.checkpoint(function, policy=policy, prevent_cse=False)
     return jax.tree.map(
         lambda a: a.reshape(count * chunk, *a.shape[2:])[:size], lax.map(lean, chunks)
-    )
-
-
-def _ends_an_iteration(primitive: Any, *_: Any, **parameters: Any) -> bool:
-    """What reverse mode keeps of a chunk: the results of per-member work that ends in a status.
-
-    Those are vectors that took many steps to find. The scaled data and the derivative's factors
-    are matrices that take one, so the backward pass forms them chunk by chunk.
-    """
-    return primitive.name == "scpjax_per_member" and any(
-        not jnp.issubdtype(result.aval.dtype, jnp.inexact) for result in parameters["jaxpr"].outvars
     )
 
 

@@ -17,7 +17,7 @@ from jax import lax
 
 from scpjax.algebra.layout import Element, Spectrum
 from scpjax.batching import per_member
-from scpjax.linalg.newton import Cholesky, Rotated, Square, Vector, factor, newton_matrix
+from scpjax.linalg.newton import Factor, Rotated, Square, Vector, factor_newton_matrix
 from scpjax.linalg.sparse import Matrix
 
 Pair = tuple[Vector, Element]
@@ -35,7 +35,7 @@ class System(NamedTuple):
     hessian: Square | None
     A: Rotated
     pair_weights: Element
-    cholesky: Cholesky
+    cholesky: Factor
 
     def residual(self, right_side: Pair, solution: Pair) -> Pair:
         (top, bottom), (dx, u) = right_side, solution
@@ -61,15 +61,14 @@ def factor_system(
 
 @per_member
 @jax.default_matmul_precision("highest")
-def _factor(
-    hessian: Square | None, A: Rotated, weights: Element
-) -> tuple[Rotated | None, Cholesky]:
+def _factor(hessian: Square | None, A: Rotated, weights: Element) -> tuple[Rotated | None, Factor]:
     delta = REGULARISATION[weights.dtype.name]
     formed = A.formed()
-    matrix = newton_matrix(hessian, formed, weights * (1 + delta) / (1 - weights + delta))
+    eliminated = weights * (1 + delta) / (1 - weights + delta)
+    cholesky = factor_newton_matrix(hessian, formed, eliminated, delta)
     # Where rotation changes nothing, a batch need not store a copy of A for each member.
     unchanged = formed is A or not jax.tree.leaves(A.spectrum and A.spectrum.bases)
-    return None if unchanged else formed, factor(matrix, delta)
+    return None if unchanged else formed, cholesky
 
 
 @per_member

@@ -4,6 +4,9 @@ The multiplier method, the interior-point method and the derivative all solve th
 differ in the frame and the weights alone.
 """
 
+import functools
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.layout import Element, Spectrum
+from scpjax.linalg import small
 from scpjax.linalg.matrix import dense, transpose_times
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse_gram import sparse_gram
@@ -24,6 +28,8 @@ FIRST_SHIFT = 4.0
 SHIFT_GROWTH = 100.0
 # Up to this order, inverting a factor costs less than the overhead of a few library solves.
 SMALL_ORDER = 40
+# Up to this many rows as well, a plain loop forms AᵀWA sooner than a CPU's library does.
+FEW_ROWS = 128
 
 
 class Rotated(eqx.Module):
@@ -53,8 +59,7 @@ class Rotated(eqx.Module):
         if isinstance(self.A, SparseMatrix):
             assert self.spectrum is not None
             return sparse_gram(self.A, self.spectrum, pair_weights)
-        rotated = dense(self.formed().A)
-        return (rotated.T * pair_weights[None, :]) @ rotated
+        return _gram(dense(self.formed().A), pair_weights)
 
 
 class Cholesky(eqx.Module):
@@ -66,24 +71,17 @@ class Cholesky(eqx.Module):
     def solve(self, right_side: Vector) -> Vector:
         return jax.scipy.linalg.cho_solve((self.upper.T, True), right_side)
 
-    def for_many_solves(self) -> "Cholesky | InverseFactor":
-        """The form in which a handful of solves is cheapest."""
-        n = len(self.upper)
-        if not 0 < n <= SMALL_ORDER:
-            return self
-        identity = jnp.eye(n, dtype=self.upper.dtype)
-        return InverseFactor(
-            jax.scipy.linalg.solve_triangular(self.upper.T, identity, lower=True).T
-        )
-
 
 class InverseFactor(eqx.Module):
-    """L⁻ᵀ, with which a solve is two products that XLA can fuse with the work around them."""
+    """L⁻¹, with which a solve is two products that XLA can fuse with the work around them."""
 
     inverse: Square
 
     def solve(self, right_side: Vector) -> Vector:
-        return self.inverse @ (right_side @ self.inverse)
+        return (self.inverse @ right_side) @ self.inverse
+
+
+Factor = Cholesky | InverseFactor
 
 
 def newton_matrix(hessian: Square | None, A: Rotated, pair_weights: Element) -> Square:
@@ -94,20 +92,57 @@ def newton_matrix(hessian: Square | None, A: Rotated, pair_weights: Element) -> 
 
 def factor(matrix: Square, ridge: Float[Array, ""] | float) -> Cholesky:
     """Factor matrix + ridge·I."""
-    n = len(matrix)
-    on_diagonal = jnp.eye(n, dtype=bool)
+    return Cholesky(_with_least_shift(_upper_factor, matrix, ridge))
+
+
+def factor_newton_matrix(
+    hessian: Square | None, A: Rotated, pair_weights: Element, ridge: Float[Array, ""] | float
+) -> Factor:
+    """Factor H + AᵀWA + ridge·I, by the route on which that and a handful of solves are fastest."""
+    m, n = A.A.shape
+    if not 0 < n <= SMALL_ORDER:
+        return factor(newton_matrix(hessian, A, pair_weights), ridge)
+    if 0 < m <= FEW_ROWS and not isinstance(A.A, SparseMatrix):
+        matrix = lax.platform_dependent(A.formed().A, pair_weights, cpu=small.gram, default=_gram)
+        matrix = matrix if hessian is None else hessian + matrix
+    else:
+        matrix = newton_matrix(hessian, A, pair_weights)
+    invert = functools.partial(
+        lax.platform_dependent, cpu=small.inverse_factor, default=_inverse_factor
+    )
+    return InverseFactor(_with_least_shift(invert, matrix, ridge))
+
+
+def _with_least_shift(
+    decompose: Callable[[Square], Square], matrix: Square, ridge: Float[Array, ""] | float
+) -> Square:
+    """`decompose` matrix + ridge·I, with the diagonal raised until the result is finite."""
+    on_diagonal = jnp.eye(len(matrix), dtype=bool)
 
     def attempt(carry: tuple[Array, Square]) -> tuple[Array, Square]:
         shift, _ = carry
-        # The transpose of a symmetric matrix is free, and is in the order that LAPACK wants.
-        shifted = jnp.where(on_diagonal, matrix * (1 + shift) + ridge, matrix).T
-        return shift * SHIFT_GROWTH, lax.linalg.cholesky(shifted, symmetrize_input=False).T
+        shifted = jnp.where(on_diagonal, matrix * (1 + shift) + ridge, matrix)
+        return shift * SHIFT_GROWTH, decompose(shifted)
 
     def failed(carry: tuple[Array, Square]) -> Array:
-        shift, upper = carry
-        return jnp.isnan(upper[-1, -1]) & (shift < SHIFT_GROWTH)
+        shift, result = carry
+        return ~jnp.isfinite(result[-1, -1]) & (shift < SHIFT_GROWTH)
 
-    if n == 0:
-        return Cholesky(matrix)
+    if not len(matrix):
+        return matrix
     shift = jnp.asarray(FIRST_SHIFT * jnp.finfo(matrix.dtype).eps, matrix.dtype)
-    return Cholesky(lax.while_loop(failed, attempt, (shift, jnp.full_like(matrix, jnp.nan)))[1])
+    return lax.while_loop(failed, attempt, (shift, jnp.full_like(matrix, jnp.nan)))[1]
+
+
+def _gram(A: Float[Array, "m n"], weights: Element) -> Square:
+    return (A.T * weights[None, :]) @ A
+
+
+def _upper_factor(matrix: Square) -> Square:
+    # The transpose of a symmetric matrix is free, and is in the order that LAPACK wants.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+def _inverse_factor(matrix: Square) -> Square:
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.scipy.linalg.solve_triangular(_upper_factor(matrix).T, identity, lower=True)

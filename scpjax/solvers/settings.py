@@ -8,10 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from scpjax.batching import when
 from scpjax.form import Form, Point
 from scpjax.linalg.newton import Vector
-from scpjax.objective import Quadratic
 from scpjax.scaling import Scaling
 from scpjax.solvers.interior_point import InteriorPointMethod
 from scpjax.solvers.loop import RUNNING, Outcome, Solver, Verdict, begin, iterate, stopped_short
@@ -46,18 +44,13 @@ class Task(NamedTuple):
         zero = jnp.zeros_like(self.form.b)
         return begin(solver, Point(self.x, zero, zero), self.valid)
 
-    @property
-    def has_central_path(self) -> bool:
-        """Whether the interior-point method applies."""
-        return isinstance(self.form.objective, Quadratic) and self.form.softness is None
-
 
 class ConeSolver(Solver):
     """A solver for `solve`."""
 
     @abc.abstractmethod
-    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
-        """The outcome, and whether a rescue was called. Internal."""
+    def run(self, task: Task) -> Outcome:
+        """Iterate on a task, short of any rescue. Internal."""
 
     def _multiplier(self, task: Task, patience: int, last_step: int | None = None) -> Outcome:
         tol = self.tolerance(task.x.dtype)
@@ -75,8 +68,8 @@ class ConeSolver(Solver):
 class ExponentialMultiplier(ConeSolver):
     """The paper's Algorithm 5.1 with Newton inner steps. It takes the settings of `Solver`."""
 
-    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
-        return self._multiplier(task, LONE_PATIENCE), jnp.asarray(False)
+    def run(self, task: Task) -> Outcome:
+        return self._multiplier(task, LONE_PATIENCE)
 
 
 class InteriorPoint(ConeSolver):
@@ -88,10 +81,10 @@ class InteriorPoint(ConeSolver):
 
     max_steps: int = eqx.field(static=True, default=200)
 
-    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
-        if not task.has_central_path:
-            return self._multiplier(task, LONE_PATIENCE), jnp.asarray(False)
-        return self._interior_point(task, task.begin(self)), jnp.asarray(False)
+    def run(self, task: Task) -> Outcome:
+        if not task.form.is_conic:
+            return self._multiplier(task, LONE_PATIENCE)
+        return self._interior_point(task, task.begin(self))
 
 
 class Automatic(ConeSolver):
@@ -100,17 +93,18 @@ class Automatic(ConeSolver):
     `max_steps` bounds the two together. A `ConvexProgram` or a smoothed problem has no rescue.
     """
 
-    def run(self, task: Task) -> tuple[Outcome, Bool[Array, ""]]:
-        if not task.has_central_path:
-            return self._multiplier(task, LONE_PATIENCE), jnp.asarray(False)
+    def run(self, task: Task) -> Outcome:
+        if not task.form.is_conic:
+            return self._multiplier(task, LONE_PATIENCE)
         # A small budget is not worth dividing: the rescue starts from nothing.
         share = max(int(MULTIPLIER_SHARE * self.max_steps), min(self.max_steps, RESCUED_PATIENCE))
-        outcome = self._multiplier(task, RESCUED_PATIENCE, share)
-        rescued = stopped_short(outcome.status) & (outcome.steps < self.max_steps)
+        return self._multiplier(task, RESCUED_PATIENCE, share)
 
-        def rescue(outcome: Outcome) -> Outcome:
-            # In a lockstep batch the members that need no rescue must not prolong it.
-            status = jnp.where(rescued, RUNNING, outcome.status)
-            return self._interior_point(task, outcome._replace(status=status))
+    def needs_rescue(self, outcome: Outcome) -> Bool[Array, ""]:
+        """Whether `run` failed with steps to spare. Internal."""
+        return stopped_short(outcome.status) & (outcome.steps < self.max_steps)
 
-        return when(rescued, rescue, outcome), rescued
+    def rescue(self, task: Task, outcome: Outcome) -> Outcome:
+        """Go on from `outcome`. A member that needs no rescue takes no step. Internal."""
+        status = jnp.where(self.needs_rescue(outcome), RUNNING, outcome.status)
+        return self._interior_point(task, outcome._replace(status=status))

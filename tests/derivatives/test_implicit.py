@@ -11,6 +11,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import scpjax as sj
+from scpjax.linalg.newton import SMALL_ORDER
 from tests.oracles import MIXED, random_program
 
 PRECISE = sj.ExponentialMultiplier(tol=1e-12)
@@ -153,13 +154,14 @@ def test_gradient_outside_scan_and_vmap():
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_a_jacobian_factors_once(jacobian):
-    problem = random_program(sj.Nonnegative(6), 3)
+    n = SMALL_ORDER + 1  # LAPACK's calls can be counted
+    problem = random_program(sj.Nonnegative(2 * n), n)
     value, derivative = (
         jax.jit(f).lower(problem).compile().as_text()
         for f in (flat_solution, jacobian(flat_solution))
     )
     assert derivative.count("potrf_ffi") == value.count("potrf_ffi") + 1
-    assert all("f64[3,3]" in line for line in derivative.splitlines() if "potrf_ffi" in line)
+    assert all(f"f64[{n},{n}]" in line for line in derivative.splitlines() if "potrf_ffi" in line)
 
 
 def test_memory_does_not_grow_with_the_step_limit():

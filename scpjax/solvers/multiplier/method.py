@@ -8,13 +8,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.layout import Element, Spectrum
+from scpjax.batching import select
 from scpjax.form import Form
 from scpjax.linalg.matrix import root_mean_square
-from scpjax.linalg.newton import Rotated, Vector, factor, newton_matrix
+from scpjax.linalg.newton import Rotated, Vector, factor_newton_matrix
 from scpjax.objective import Scalar
 from scpjax.solvers.loop import Proposal
 from scpjax.solvers.multiplier.search import search
 from scpjax.solvers.multiplier.state import FLOOR, Direction, State, rates, residual
+from scpjax.solvers.multiplier.trial import Response, Trial, next_trial
 from scpjax.solvers.multiplier.update import update
 from scpjax.solvers.subproblem import multiplier, sensitivity
 
@@ -53,13 +55,18 @@ class MultiplierMethod:
 
         exp(w) itself carries an error of ε|λ_min|, at which the dual residual would stall.
         """
-        form, x, spectrum = self.form, state.x, state.spectrum
-        A, row_rates = Rotated(form.A, spectrum).formed(), rates(form, state.mu)
+        form, x, row_rates = self.form, state.x, rates(self.form, state.mu)
+        response, on_trial = _exponential_response(state.spectrum, row_rates), jnp.asarray(False)
+        if state.trial is not None:
+            on_trial = state.trial.running
+            response = select(on_trial, state.trial.response, response)
+        spectrum, z = response.spectrum, response.z
+        A = Rotated(form.A, spectrum).formed()
         objective_gradient, hessian = form.objective.gradient(x), form.objective.hessian(x)
-        z = multiplier(spectrum)
         gradient = objective_gradient + A.transpose_times(z) + state.ridge * (x - state.centre)
-        weights = row_rates * (sensitivity(spectrum) + _visibility(spectrum, gradient))
-        cholesky = factor(newton_matrix(hessian, A, weights), state.ridge).for_many_solves()
+        visibility = jnp.where(on_trial, 0, row_rates * _visibility(spectrum, gradient))
+        weights = response.weights + visibility
+        cholesky = factor_newton_matrix(hessian, A, weights, state.ridge)
         dx = -cholesky.solve(gradient)
 
         image = A.times(dx)
@@ -67,23 +74,38 @@ class MultiplierMethod:
         r = residual(form, x + dx, spectrum, spectrum.diagonal(spectrum.left) + row_rates * image)
         size = 1 + jnp.abs(objective_gradient @ x)
 
-        def finish() -> tuple[Vector, Element, Array]:
+        def refine() -> tuple[Vector, Element, Array]:
             """Remove the residual of the active constraints too, which saves the last step."""
-            active = form.layout.is_equality | (jnp.minimum(spectrum.left, spectrum.right) > FLOOR)
-            pull = jnp.where(active, row_rates * sensitivity(spectrum) * r, 0)
-            d = -cholesky.solve(A.transpose_times(pull))
+            pulled = z + jnp.where(response.active, response.weights * r, 0)
+            bend = 0 if hessian is None else hessian @ dx
+            d = -cholesky.solve(objective_gradient + bend + A.transpose_times(pulled))
             change = A.times(d)
-            finished = z + pull + weights * change
-            promising = jnp.abs(finished @ (r + change)) <= PROMISING * self.tol * size
-            return x + dx + d, finished, promising
+            refined = pulled + weights * change
+            promising = jnp.abs(refined @ (r + change)) <= PROMISING * self.tol * size
+            return x + dx + d, refined, promising
 
         near = jnp.abs(z @ r) <= self.tol**0.5 * size
-        candidate, z, promising = lax.cond(near, finish, lambda: (x + dx, z, False))
-        dw = row_rates * (form.A @ dx)
-        move = Direction(dx, dw, gradient @ dx, objective_gradient, hessian, cholesky)
-        return Proposal((candidate, spectrum.from_peirce(z)), promising, move)
+        new_x, z, promising = lax.cond(near, refine, lambda: (x + dx, z, False))
+        candidate, dw = (new_x, spectrum.from_peirce(z)), row_rates * (form.A @ dx)
+        move = Direction(dx, dw, gradient @ dx, objective_gradient, hessian, cholesky, candidate)
+        return Proposal(candidate, promising, move)
 
     def advance(self, state: State, move: Direction, residuals: Float[Array, "3"]) -> State:
+        """Take the step unless it was a trial, and decide whether the next one is."""
+        form, trial = self.form, state.trial
+        if trial is None:
+            return self._descend(state, move, residuals)
+        state = lax.cond(trial.running, lambda s, *_: s, self._descend, state, move, residuals)
+
+        def renew() -> Trial:
+            iterate = state.x, state.spectrum.from_peirce(multiplier(state.spectrum))
+            x, z = select(trial.running, move.candidate, iterate)
+            return next_trial(form, trial, state.x, state.mu, z, form.b - form.A @ x)
+
+        due = trial.running | (state.mu >= trial.next_mu)
+        return state._replace(trial=lax.cond(due, renew, lambda: trial))
+
+    def _descend(self, state: State, move: Direction, residuals: Float[Array, "3"]) -> State:
         """Search along the Newton step, and update the multiplier if it is time to."""
         step, spectrum = search(self.form, state, move)
         state = state._replace(
@@ -106,6 +128,12 @@ class MultiplierMethod:
         return lax.cond(
             due, functools.partial(update, self.form), lambda s, *_: s, state, move, growth
         )
+
+
+def _exponential_response(spectrum: Spectrum, row_rates: Element) -> Response:
+    """The linearisation of z = exp(w)."""
+    active = spectrum.layout.is_equality | (jnp.minimum(spectrum.left, spectrum.right) > FLOOR)
+    return Response(spectrum, multiplier(spectrum), row_rates * sensitivity(spectrum), active)
 
 
 def _visibility(spectrum: Spectrum, gradient: Vector) -> Element:

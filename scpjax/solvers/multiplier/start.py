@@ -10,6 +10,7 @@ from scpjax.linalg.matrix import largest, transpose_times
 from scpjax.linalg.newton import Vector
 from scpjax.objective import Scalar
 from scpjax.solvers.multiplier.state import State, rates
+from scpjax.solvers.multiplier.trial import idle_trial, next_trial
 
 # With data of size 1, this moves w by about 1 in the first step.
 FIRST_MU = 0.7
@@ -42,8 +43,11 @@ def start(form: Form, x: Vector, warm: Point | None, trusted: Bool[Array, ""], t
         x, w, mu = select(
             near, (warm.x, _logarithm(form, warm, warm_mu, change), warm_mu), (x, w, mu)
         )
-    zero = jnp.zeros((), jnp.int32)
-    return State(x, w, form.layout.decompose(w), mu, x, zero, zero)
+    zero, spectrum = jnp.zeros((), jnp.int32), form.layout.decompose(w)
+    trial = idle_trial(form, spectrum)
+    if warm is not None and trial is not None:
+        trial = next_trial(form, trial, x, mu, warm.z, warm.s)
+    return State(x, w, spectrum, mu, x, zero, zero, trial)
 
 
 def _logarithm(form: Form, warm: Point, mu: Scalar, change: Scalar) -> Element:

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Int
 
 from scpjax.algebra.layout import Element, Spectrum
 from scpjax.form import Form
-from scpjax.linalg.newton import Cholesky, InverseFactor, Square, Vector
+from scpjax.linalg.newton import Factor, Square, Vector
 from scpjax.objective import Scalar
 from scpjax.solvers.loop import WATCH_FROM
+from scpjax.solvers.multiplier.trial import Trial
 from scpjax.solvers.subproblem import penalty_rates
 
 # The weight, times μ, of ½‖x − centre‖². It only has to keep the subproblem bounded.
@@ -32,6 +33,8 @@ class State(NamedTuple):
     """x at the last update."""
     inner_steps: Int[Array, ""]
     steps: Int[Array, ""]
+    """The Newton steps on (28) so far. Those of a trial do not count."""
+    trial: Trial | None
 
     @property
     def is_bold(self) -> Bool[Array, ""]:
@@ -52,7 +55,8 @@ class Direction(NamedTuple):
     """The derivative of the subproblem along dx."""
     objective_gradient: Vector
     hessian: Square | None
-    cholesky: Cholesky | InverseFactor
+    cholesky: Factor
+    candidate: tuple[Vector, Element]
 
 
 def rates(form: Form, mu: Scalar) -> Element:

@@ -76,7 +76,8 @@ def update(form: Form, state: State, move: Direction, growth: Scalar) -> State:
     first = _Attempt(2 * jnp.maximum(mu, MIN_MU), jnp.asarray(4, dtype), state.w, spectrum, True)
     last = lax.while_loop(lambda attempt: attempt.too_high, attempt, first)
     x = state.x + last.share * d
-    return State(x, last.w, last.spectrum, last.mu, x, jnp.zeros_like(state.steps), state.steps)
+    zero = jnp.zeros_like(state.inner_steps)
+    return State(x, last.w, last.spectrum, last.mu, x, zero, state.steps, state.trial)
 
 
 def _predict(

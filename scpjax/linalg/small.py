@@ -1,0 +1,59 @@
+"""Products and factors of small matrices as plain loops, for a CPU.
+
+At these sizes a library call costs as much as its arithmetic. It also cuts the solver's loop into
+many kernels, whereas XLA compiles a loop with no such call in it to a single one. On an
+accelerator each pass of these loops would be a launch, so there the libraries serve.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+# Rows are padded to a multiple of this, so that vector instructions leave no remainder.
+LANES = 4
+# The rows that one pass over the product takes in. With fewer, jaxlib 0.10 does not vectorise it.
+ROWS_AT_ONCE = 8
+
+
+def gram(A: Float[Array, "m n"], weights: Float[Array, " m"]) -> Float[Array, "n n"]:
+    """Aᵀ diag(weights) A, for weights that are not negative."""
+    m, n = A.shape
+    rows = jnp.pad(jnp.sqrt(weights)[:, None] * A, ((0, -m % ROWS_AT_ONCE), (0, -n % LANES)))
+    width = rows.shape[1]
+
+    def add(total: Array, group: Array) -> tuple[Array, None]:
+        return sum((jnp.outer(row, row) for row in group), total), None
+
+    groups = rows.reshape(-1, ROWS_AT_ONCE, width)
+    return lax.scan(add, jnp.zeros((width, width), A.dtype), groups)[0][:n, :n]
+
+
+def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """L⁻¹ for matrix = LLᵀ. It ends in NaN unless the matrix is positive definite.
+
+    Row j of Lᵀ and row j of L⁻¹ are the same combination of the rows before them. One lies right
+    of the diagonal and the other left, so they share a row of storage and one product finds both.
+    Column j of Lᵀ holds the coefficients, and then makes way for L⁻¹.
+    """
+    n = len(matrix)
+    padded = jnp.pad(matrix, ((0, 0), (0, -n % LANES)))
+    index = np.arange(padded.shape[1])
+
+    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, column = carry
+        rows, given = _put(rows, jnp.zeros_like(column), j, axis=1), _get(padded, j)
+        row = jnp.where(index > j, given, index == j) - column @ rows
+        rows = _put(rows, row * lax.rsqrt(_get(given, j) - column @ column), j)
+        return rows, _get(rows, j + 1, axis=1)
+
+    start = (jnp.zeros_like(padded), jnp.zeros(n, matrix.dtype))
+    return lax.fori_loop(0, n, eliminate, start)[0][:, :n]
+
+
+def _get(array: Array, j: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, j, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _put(array: Array, line: Array, j: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(array, line, j, axis, allow_negative_indices=False)
