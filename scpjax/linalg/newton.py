@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from scpjax.algebra.layout import Element, Spectrum
 from scpjax.linalg import small
+from scpjax.linalg.dense_gram import gram, is_tall, tall_gram
 from scpjax.linalg.matrix import dense, transpose_times
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse_gram import sparse_gram
@@ -42,8 +43,10 @@ class Rotated(eqx.Module):
     spectrum: Spectrum | None
 
     def formed(self) -> "Rotated":
-        """Rotate a dense A once, ahead of many products."""
+        """Rotate a dense A once, ahead of many products, unless it is worked through in chunks."""
         if self.spectrum is None or isinstance(self.A, SparseMatrix):
+            return self
+        if is_tall(self.A, self.spectrum.layout):
             return self
         return Rotated(self.spectrum.columns_to_peirce(self.A), None)
 
@@ -56,10 +59,12 @@ class Rotated(eqx.Module):
 
     def gram(self, pair_weights: Element) -> Square:
         """AᵀWA."""
+        formed = self.formed()
+        if formed.spectrum is None:
+            return gram(dense(formed.A), pair_weights)
         if isinstance(self.A, SparseMatrix):
-            assert self.spectrum is not None
-            return sparse_gram(self.A, self.spectrum, pair_weights)
-        return _gram(dense(self.formed().A), pair_weights)
+            return sparse_gram(self.A, formed.spectrum, pair_weights)
+        return tall_gram(self.A, formed.spectrum, pair_weights)
 
 
 class Cholesky(eqx.Module):
@@ -86,8 +91,8 @@ Factor = Cholesky | InverseFactor
 
 def newton_matrix(hessian: Square | None, A: Rotated, pair_weights: Element) -> Square:
     """H + AᵀWA."""
-    gram = A.gram(pair_weights)
-    return gram if hessian is None else hessian + gram
+    product = A.gram(pair_weights)
+    return product if hessian is None else hessian + product
 
 
 def factor(matrix: Square, ridge: Float[Array, ""] | float) -> Cholesky:
@@ -99,11 +104,11 @@ def factor_newton_matrix(
     hessian: Square | None, A: Rotated, pair_weights: Element, ridge: Float[Array, ""] | float
 ) -> Factor:
     """Factor H + AᵀWA + ridge·I, by the route on which that and a handful of solves are fastest."""
-    m, n = A.A.shape
+    (m, n), A = A.A.shape, A.formed()
     if not 0 < n <= SMALL_ORDER:
         return factor(newton_matrix(hessian, A, pair_weights), ridge)
-    if 0 < m <= FEW_ROWS and not isinstance(A.A, SparseMatrix):
-        matrix = lax.platform_dependent(A.formed().A, pair_weights, cpu=small.gram, default=_gram)
+    if 0 < m <= FEW_ROWS and A.spectrum is None:
+        matrix = lax.platform_dependent(A.A, pair_weights, cpu=small.gram, default=gram)
         matrix = matrix if hessian is None else hessian + matrix
     else:
         matrix = newton_matrix(hessian, A, pair_weights)
@@ -132,10 +137,6 @@ def _with_least_shift(
         return matrix
     shift = jnp.asarray(FIRST_SHIFT * jnp.finfo(matrix.dtype).eps, matrix.dtype)
     return lax.while_loop(failed, attempt, (shift, jnp.full_like(matrix, jnp.nan)))[1]
-
-
-def _gram(A: Float[Array, "m n"], weights: Element) -> Square:
-    return (A.T * weights[None, :]) @ A
 
 
 def _upper_factor(matrix: Square) -> Square:
