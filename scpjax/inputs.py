@@ -44,6 +44,18 @@ def as_arrays(**given: Any) -> list[Any]:
     return jax.tree.map(cast, arrays)
 
 
+def deciding_arrays(tree: Any) -> list[jax.Array]:
+    """The JAX arrays in a pytree that have a say in the dtype."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return [a for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact) and not a.weak_type]
+
+
+def dtype_votes(tree: Any) -> dict[str, jax.Array]:
+    """Arguments for `as_arrays` that stand for the `deciding_arrays` of a pytree."""
+    dtypes = [jnp.finfo(array.dtype).dtype for array in deciding_arrays(tree)]
+    return {f"args[{i}]": jnp.zeros((), dtype) for i, dtype in enumerate(dtypes)}
+
+
 def as_vector(name: str, vector: Any, length: int | None, reason: str = "") -> Any:
     """Check the last axis of a vector or batch of vectors. A single column counts as a vector."""
     if isinstance(vector, SparseMatrix):

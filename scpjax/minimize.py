@@ -15,7 +15,7 @@ from scpjax.algebra.layout import Element, Layout
 from scpjax.batching import per_member
 from scpjax.derivatives.proximal import attach
 from scpjax.form import Point
-from scpjax.inputs import as_arrays, as_vector, check_matrix
+from scpjax.inputs import as_arrays, as_vector, check_matrix, deciding_arrays, dtype_votes
 from scpjax.linalg.matrix import largest
 from scpjax.linalg.sparse import Matrix
 from scpjax.objective import Scalar
@@ -89,7 +89,7 @@ class Inputs(NamedTuple):
         if self.b.dtype == np.float32:
             return self.b.dtype
         like = jnp.ones(self.layout.dim, self.b.dtype)
-        closed = _deciding(jax.make_jaxpr(lambda x: self.f(x, self.args))(like).consts)
+        closed = deciding_arrays(jax.make_jaxpr(lambda x: self.f(x, self.args))(like).consts)
         narrow = closed and all(jnp.finfo(array.dtype).bits <= 32 for array in closed)
         return np.dtype(np.float32) if narrow else self.b.dtype
 
@@ -104,12 +104,8 @@ def check_inputs(f: Any, cone: Any, x0: Any, args: Any, A: Any = None, b: Any = 
         raise ValueError(f"{cone} holds a Zero cone, which has no interior. Use A and b instead.")
     if (A is None) != (b is None):
         raise TypeError("A and b must be given together.")
-    typed = bool(_deciding((f, x0, args, A, b)))
-    voters = {
-        f"args[{i}]": jnp.zeros((), jnp.finfo(array.dtype).dtype)
-        for i, array in enumerate(_deciding((f, args)))
-    }
-    x0, A, b, zero, *_ = as_arrays(x0=x0, A=A, b=b, zero=0.0, **voters)
+    typed = bool(deciding_arrays((f, x0, args, A, b)))
+    x0, A, b, zero, *_ = as_arrays(x0=x0, A=A, b=b, zero=0.0, **dtype_votes((f, args)))
     if A is None:
         A, b = np.zeros((0, cone.dim), zero.dtype), np.zeros(0, zero.dtype)
     check_matrix("A", A, ("m", cone.dim), f", one column for each entry of {cone}")
@@ -120,12 +116,6 @@ def check_inputs(f: Any, cone: Any, x0: Any, args: Any, A: Any = None, b: Any = 
         if array is not None and len(array.shape) != rank:
             raise ValueError(f"{name} has shape {array.shape}. For a batch, use jax.vmap.")
     return Inputs(f, cone.layout, x0, args, A, b, typed)
-
-
-def _deciding(tree: Any) -> list[Array]:
-    """The JAX arrays that have a say in the dtype."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    return [a for a in arrays if eqx.is_inexact_array(a) and not a.weak_type]
 
 
 @eqx.filter_jit

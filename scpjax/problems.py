@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from scpjax.algebra import Cone
-from scpjax.inputs import as_arrays, as_vector, check_matrix
+from scpjax.inputs import as_arrays, as_vector, check_matrix, dtype_votes
 from scpjax.linalg.sparse import Matrix
 
 
@@ -129,12 +129,7 @@ class ConvexProgram(eqx.Module):
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function f(x, args), not {type(f).__name__}.")
-        # The floating-point arrays in `args` have a say in the dtype, like those of a cone program.
-        inexact = [
-            a for a in jax.tree.leaves(args) if eqx.is_inexact_array(a) and isinstance(a, jax.Array)
-        ]
-        voters = {f"args[{i}]": a.real for i, a in enumerate(inexact)}
-        A, b, x0, *_ = as_arrays(A=A, b=b, x0=x0, **voters)
+        A, b, x0, *_ = as_arrays(A=A, b=b, x0=x0, **dtype_votes(args))
         self.A, self.b = _constraints(A, b, cone)
         if x0 is not None:
             x0 = as_vector("x0", x0, A.shape[-1], ", one entry for each column of A")

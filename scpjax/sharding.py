@@ -11,12 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh
 from jax.typing import ArrayLike
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from scpjax.checks import as_width, check_problem, member_shapes
 from scpjax.linalg.sparse import SparseMatrix
+from scpjax.mesh import batch_size, choose_mesh, moved_to, on_mesh, padded
 from scpjax.pipeline import OUTCOME
 from scpjax.problems import ConvexProgram, Problem, StandardProgram
 from scpjax.solution import Solution
@@ -75,7 +76,7 @@ def solve_batch(
     is_batched, batch = _find_batch(call, args_axes)
     mesh = choose_mesh(devices, call)
     if isinstance(mesh, Mesh):
-        call = jax.tree.map(functools.partial(_move, mesh), call, is_batched)
+        call = jax.tree.map(functools.partial(moved_to, mesh), call, is_batched)
     limit = int(chunk_size or _default_chunk(problem, mesh))
     return _solve_batch(*eqx.partition(call, is_batched), solver, batch, mesh, limit)
 
@@ -172,44 +173,6 @@ def _args_flags(problem: Problem, args_axes: Any) -> list[bool]:
     ]
 
 
-def choose_mesh(devices: Any, call: PyTree) -> Mesh | AbstractMesh | None:
-    """The mesh to split the batch over, or None if there is nothing to split it over."""
-    if isinstance(devices, Mesh | AbstractMesh):
-        return devices
-    if devices is None:
-        context = jax.sharding.get_abstract_mesh()
-        if not context.empty:
-            return None if context.are_all_axes_manual else context
-        for leaf in jax.tree.leaves(call):
-            if isinstance(leaf, jax.Array):
-                sharding = (jax.typeof(leaf) if _is_traced(leaf) else leaf).sharding
-                if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
-                    return sharding.mesh
-        if len(devices := jax.devices()) == 1:
-            return None
-    listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else []
-    if not listed or not all(isinstance(device, jax.Device) for device in listed):
-        raise TypeError(f"devices must be a mesh or a list such as jax.devices(), not {devices!r}.")
-    if len(set(listed)) < len(listed):
-        raise ValueError(f"devices names a device twice: {listed}.")
-    return Mesh(np.array(listed), ("batch",))
-
-
-def _is_traced(leaf: Any) -> bool:
-    return isinstance(leaf, jax.core.Tracer)
-
-
-def _move(mesh: Mesh, leaf: Any, is_batched: bool) -> Any:
-    """Bring an array that is committed to other devices onto the mesh, which `jit` would refuse."""
-    if not isinstance(leaf, jax.Array) or _is_traced(leaf) or not leaf.committed:
-        return leaf
-    if getattr(leaf.sharding, "mesh", None) == mesh:
-        return leaf
-    even = is_batched and len(leaf) % mesh.size == 0
-    spec = PartitionSpec(mesh.axis_names) if even else PartitionSpec()
-    return jax.device_put(leaf, NamedSharding(mesh, spec))
-
-
 def _default_chunk(problem: Problem, mesh: Mesh | AbstractMesh | None) -> int:
     platform = mesh.devices.flat[0].platform if isinstance(mesh, Mesh) else jax.default_backend()
     members, entries = CPU_CHUNK if platform == "cpu" else ACCELERATOR_CHUNK
@@ -218,45 +181,17 @@ def _default_chunk(problem: Problem, mesh: Mesh | AbstractMesh | None) -> int:
     return min(members, max(1, entries // max(1, m * n + unknowns**2)))
 
 
-def on_mesh(
-    function: Callable[[PyTree, PyTree], PyTree],
-    batched: PyTree,
-    shared: PyTree,
-    mesh: Mesh | AbstractMesh,
-) -> PyTree:
-    """Give each device an equal share of the batch, and all of what is shared."""
-    axes = tuple(axis for axis in mesh.axis_names if axis not in mesh.manual_axes)
-    count, size = math.prod(mesh.shape[axis] for axis in axes), _length(batched)
-    split, whole = PartitionSpec(axes), PartitionSpec()
-
-    def typed(tree: PyTree, divided: bool) -> PyTree:
-        """On explicit axes the layout is part of an array's type, and has to be asked for."""
-        if not mesh.explicit_axes:
-            return tree
-        spec = PartitionSpec(mesh.explicit_axes) if divided else whole
-        return jax.sharding.reshard(tree, NamedSharding(mesh, spec))
-
-    if size % count:
-        batched = _pad(typed(batched, False), -size % count)
-    # The solver's loops start from constants, which the check on varying axes would reject.
-    mapped = jax.shard_map(
-        function, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
-    )
-    solution = mapped(typed(batched, True), typed(shared, False))
-    return jax.tree.map(lambda a: a[:size], typed(solution, False)) if size % count else solution
-
-
 def _in_chunks(function: Callable[[PyTree], Solution], batched: PyTree, limit: int) -> Solution:
     """Go through the batch in equal chunks, so that the solver is compiled once."""
-    size = _length(batched)
+    size = batch_size(batched)
     if size <= limit:
         return function(batched)
     fewest = -(-size // limit)
     # Padding copies the data, so smaller chunks that divide the batch are better.
     count = next((count for count in range(fewest, 2 * fewest) if size % count == 0), fewest)
     chunk = -(-size // count)
-    padded = _pad(batched, count * chunk - size)
-    chunks = jax.tree.map(lambda a: a.reshape(count, chunk, *a.shape[1:]), padded)
+    filled = padded(batched, count * chunk - size)
+    chunks = jax.tree.map(lambda a: a.reshape(count, chunk, *a.shape[1:]), filled)
     # Reverse mode keeps the vectors that took many steps to find. The scaled data and the
     # derivative's factors are matrices that take one, so it forms them again chunk by chunk.
     policy = jax.checkpoint_policies.save_only_these_names(OUTCOME)
@@ -264,16 +199,3 @@ def _in_chunks(function: Callable[[PyTree], Solution], batched: PyTree, limit: i
     return jax.tree.map(
         lambda a: a.reshape(count * chunk, *a.shape[2:])[:size], lax.map(lean, chunks)
     )
-
-
-def _pad(batched: PyTree, extra: int) -> PyTree:
-    """Append copies of the last member, which unlike zeros are sure to be data that f accepts."""
-
-    def pad(a: Array) -> Array:
-        return jnp.concatenate([a, jnp.broadcast_to(a[-1:], (extra, *a.shape[1:]))])
-
-    return jax.tree.map(pad, batched) if extra else batched
-
-
-def _length(batched: PyTree) -> int:
-    return len(jax.tree.leaves(batched)[0])

@@ -11,7 +11,7 @@ import scpjax as sj
 PACKAGE = pathlib.Path(sj.__file__).parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"batching", "limits"},
+    {"batching", "mesh", "limits"},
     {"algebra"},
     {"linalg"},
     {"inputs", "problems", "solution", "objective", "form", "scaling", "canonical", "sides"},

@@ -25,7 +25,7 @@ def cores() -> int:
 
 
 class Worker:
-    """Calls the methods of a `Session` in another process, which may hang or crash."""
+    """Calls the methods of a `Runner` in another process, which may hang or crash."""
 
     def __init__(self, route: Route) -> None:
         # The server has imported JAX but not started it, so that a worker is ready in a moment.
@@ -63,7 +63,7 @@ class Worker:
         self.connection.close()
 
 
-class Session:
+class Runner:
     """The worker's side."""
 
     def __init__(self, route: Route) -> None:
@@ -129,14 +129,14 @@ def _resident_bytes(field: str) -> float:
 def _serve(connection: Connection, route: Route) -> None:
     # Workers stay alive side by side, so none may claim most of a GPU's memory.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    session = Session(route)
+    runner = Runner(route)
     while True:
         try:
             method, arguments = connection.recv()
         except (EOFError, KeyboardInterrupt):
             return
         try:
-            reply = getattr(session, method)(*arguments)
+            reply = getattr(runner, method)(*arguments)
         except Unsupported as error:
             reply = Failure(f"unsupported: {error}")
         except ModuleNotFoundError as error:

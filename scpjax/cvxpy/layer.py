@@ -20,8 +20,8 @@ from scpjax.cvxpy.inward import DataMap, Parts
 from scpjax.cvxpy.outward import Output, outputs
 from scpjax.cvxpy.solver import settings_or_default
 from scpjax.cvxpy.target import Target
+from scpjax.mesh import choose_mesh, on_mesh
 from scpjax.problems import ConeProgram
-from scpjax.sharding import choose_mesh, on_mesh
 from scpjax.solution import Solution
 from scpjax.solve import solve
 from scpjax.solvers.settings import ConeSolver
