@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 
 import equinox as eqx
@@ -31,6 +32,18 @@ class SolveError(RuntimeError):
     """A solve with `throw=True` ended with a status other than `optimal`."""
 
 
+def repr_with_values(record: eqx.Module) -> str:
+    """A record's fields with their values, where Equinox would print only shapes."""
+
+    def shown(value: object) -> str:
+        if isinstance(value, jax.Array | np.ndarray) and not isinstance(value, jax.core.Tracer):
+            return np.array2string(np.asarray(value), precision=3, threshold=8)
+        return repr(value)
+
+    fields = (f"{f.name}={shown(getattr(record, f.name))}" for f in dataclasses.fields(record))
+    return f"{type(record).__name__}({', '.join(fields)})"
+
+
 class Stats(eqx.Module):
     """The work done and the accuracy reached. The residuals and the gap are relative.
 
@@ -47,6 +60,9 @@ class Stats(eqx.Module):
     dual_residual: Float[Array, ""]
     gap: Float[Array, ""]
     rescued: Bool[Array, ""]
+
+    def __repr__(self) -> str:
+        return repr_with_values(self)
 
 
 class History(eqx.Module):

@@ -11,6 +11,7 @@ from scpjax.derivatives.system import least_squares
 from scpjax.form import Form, Point
 from scpjax.linalg.matrix import root_mean_square
 from scpjax.objective import Scalar
+from scpjax.solution import repr_with_values
 
 # A solver stops with s∘z near its tolerance, so a smaller margin than its root may be a kink.
 MIN_MARGIN = {"float64": 1e-4, "float32": 1e-2}
@@ -34,6 +35,9 @@ class DerivativeReport(eqx.Module):
     margin: Scalar
     x_error: Scalar
     z_error: Scalar
+
+    def __repr__(self) -> str:
+        return repr_with_values(self)
 
 
 def report(form: Form, point: Point, usable: Bool[Array, ""]) -> DerivativeReport:

@@ -31,6 +31,7 @@ CORNER = [[-1.0, 0], [0, -1], [1, 1]]
 def test_faults(q, A, b, curvature, fault):
     report, gradient = examine(np.array(q), np.array(A), np.array(b), curvature)
     assert report.well_defined == (fault is None)
+    assert f"well_defined={fault is None}" in repr(report)
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(gradient)) < 10
     if fault != "status":
         assert (report.x_error > 1e-3) == (fault == "x_error")

@@ -83,6 +83,7 @@ def test_history_ends_at_the_solution(solver):
     assert history.objective[steps - 1] == solution.objective
     assert history.gap[steps - 1] == solution.stats.gap
     assert "optimal" in repr(solution)
+    assert f"newton_steps={steps}," in repr(solution.stats)
 
 
 @functools.cache
