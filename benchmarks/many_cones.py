@@ -24,7 +24,7 @@ import scpjax as sj
 GROWTH = 10
 ENTRIES_PER_ROW = 3
 # Each run is timed this many times, and the fastest counts.
-REPEATS = 2
+REPEATS = 4
 BLOCKS: dict[str, tuple[sj.Cone, Any]] = {
     "second-order": (sj.SecondOrder(4), lambda: clarabel.SecondOrderConeT(4)),
     "semidefinite": (sj.Semidefinite(3), lambda: clarabel.PSDTriangleConeT(3)),

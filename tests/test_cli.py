@@ -195,6 +195,8 @@ def test_closed_pipe(tmp_path):
     "name",
     [
         *(f"sdplib/{n}.dat-s.gz" for n in ("truss1", "truss4", "theta1", "qap5", "infp1", "infd1")),
+        # Its solution is degenerate, so trials converge slowly and must be given up.
+        "sdplib/gpp100.dat-s.gz",
         *(f"cbf/example_{letter}.cbf" for letter in "ABC"),
     ],
 )

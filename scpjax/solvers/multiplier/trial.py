@@ -26,6 +26,9 @@ from scpjax.objective import Scalar
 COMPLIANCE = {"float64": 1e-9, "float32": 1e-4}
 # From this μ on, a multiplier and its slack are far enough apart to tell which will vanish.
 FIRST_TRIAL_MU = 20.0
+# A trial goes on while each step leaves less than this share of its error. At a degenerate solution
+# Newton's method gains only about a half each step, and the multiplier method does better.
+CONTRACTION = 0.35
 # After a failure, μ must grow by this factor before the next trial.
 WAIT = 8.0
 
@@ -60,7 +63,7 @@ def idle_trial(form: Form, spectrum: Spectrum) -> Trial | None:
 
 
 def next_trial(form: Form, trial: Trial, x: Vector, mu: Scalar, z: Element, s: Element) -> Trial:
-    """Begin or continue a trial at z and s. It ends when its error fails to fall."""
+    """Begin or continue a trial at z and s. It ends when its error falls too slowly."""
     spectrum, equality = form.layout.decompose(z - s), form.layout.is_equality
     left, right = spectrum.left, spectrum.right
     projection = spectrum.diagonal(jnp.where(equality, left, jnp.maximum(left, 0)))
@@ -75,6 +78,6 @@ def next_trial(form: Form, trial: Trial, x: Vector, mu: Scalar, z: Element, s: E
         plain &= jnp.sum(gamma > 0) >= n
     error = jnp.where(trial.running, largest(spectrum.to_peirce(z) - projection), jnp.inf)
     begins = plain & ~trial.running & (mu >= trial.next_mu)
-    running = begins | plain & (error < trial.error)
+    running = begins | plain & (error < CONTRACTION * trial.error)
     next_mu = jnp.where(begins, WAIT * mu, trial.next_mu)
     return Trial(Response(spectrum, at_x, weights, held), running, error, next_mu)
