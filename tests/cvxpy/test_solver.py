@@ -23,11 +23,11 @@ def values_and_duals(problem):
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_clarabel(name):
     reference, problem = MODELS[name](), MODELS[name]()
-    # On a curved cone a point is only as close as the root of its gap, so both solve tightly.
-    # Short steps keep Clarabel near the central path, where it is closer than that.
+    # On a curved cone a point is only as close as the root of its gap, so Clarabel solves tightly.
+    # Short steps keep it near the central path, where it is closer than that.
     tight = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
     reference.solve(solver=cp.CLARABEL, max_step_fraction=0.7, **tight)
-    problem.solve(solver=Solver(QUICK), tol=1e-10)
+    problem.solve(solver=Solver(QUICK))
     assert problem.status == cp.OPTIMAL
     assert problem.value == pytest.approx(reference.value, rel=1e-6, abs=1e-7)
     assert problem.solution.opt_val == pytest.approx(reference.value, rel=1e-6, abs=1e-7)
