@@ -9,27 +9,39 @@ import inspect
 import pkgutil
 
 from scpjax.cli.arguments import parser
+from tests.compatibility.releases import FIRST, SECOND
 
-PACKAGES = ("scpjax", "scpjax.nn", "scpjax.cvxpy")
+PACKAGES = {FIRST: ("scpjax", "scpjax.nn", "scpjax.cvxpy")}
+PACKAGES[SECOND] = (*PACKAGES[FIRST], "scpjax.torch")
 # Paths that the manual gives, beyond the exported names and the modules that define them.
-DOCUMENTED = (
-    "scpjax.algebra.cone:SimpleAlgebra",
-    "scpjax.algebra.eigh:eigh",
-    "scpjax.solvers.loop:Solver",
-    "scpjax.cli:main",
-)
+DOCUMENTED = {
+    FIRST: (
+        "scpjax.algebra.cone:SimpleAlgebra",
+        "scpjax.algebra.eigh:eigh",
+        "scpjax.solvers.loop:Solver",
+        "scpjax.cli:main",
+    )
+}
+DOCUMENTED[SECOND] = (*DOCUMENTED[FIRST], "scpjax.nonsymmetric.block:CurvedBlock")
 SPECIAL = ("__init__", "__call__", "__matmul__", "__rmatmul__", "__neg__", "__array__")
 # Members that serve the solvers or CVXPY, and that the manual does not give.
 INTERNAL = {
     *("layout", "runs", "run", "rescue", "needs_rescue"),
     *("components", "entries", "entry_scale", "from_components", "to_components"),
     *("apply", "by_id", "can_solve", "invert"),
+    *("curvature", "decompose_stack", "dual", "gather", "kind", "misalignment"),
 }
 
 
-def exported():
+def exported(packages):
     """Each exported object as "package:name"."""
-    return [f"{p}:{name}" for p in PACKAGES for name in importlib.import_module(p).__all__]
+    return [f"{p}:{name}" for p in packages for name in importlib.import_module(p).__all__]
+
+
+def home(path):
+    """The module that defines an exported name. For an alias, that is the package itself."""
+    value, (package, name) = pkgutil.resolve_name(path), path.split(":")
+    return value.__module__ if value.__name__ == name else package
 
 
 def parameters(function):
@@ -52,6 +64,9 @@ def members(cls):
                 is_data = isinstance(value, property | functools.cached_property)
                 is_method = not is_data and callable(getattr(cls, name))
                 found[name] = parameters(getattr(cls, name)) if is_method else None
+    # A constructor that takes private fields is the library's own.
+    if any(parameter.startswith("_") for parameter in found.get("__init__", ())):
+        del found["__init__"]
     return {
         name: value
         for name, value in sorted(found.items())

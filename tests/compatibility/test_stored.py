@@ -1,7 +1,6 @@
-"""Files that the first release stored open whole, and can be used."""
+"""Files that each release stored open whole, and can be used."""
 
 import dataclasses
-import json
 import pickle
 
 import equinox as eqx
@@ -16,18 +15,22 @@ import scpjax as sj
 from benchmarks import judge
 from benchmarks.public.solvers import SOLVERS
 from tests.compatibility import samples
-from tests.compatibility.samples import NEAREST, STORED
+from tests.compatibility.releases import NO_TORCH, RELEASES, SECOND, STORED, stored_json
+
+each_release = pytest.mark.parametrize("release", RELEASES)
+SCORES = np.array([0.5, -1, 1])
 
 
-def unpickled(name):
-    return pickle.loads((STORED / f"{name}.pickle").read_bytes())
+def unpickled(release, name):
+    return pickle.loads((STORED / release / f"{name}.pickle").read_bytes())
 
 
+@each_release
 @pytest.mark.parametrize("name", ["dense", "sparse", "standard", "convex"])
-def test_pickled_problems_are_solved_and_differentiated(name):
+def test_pickled_problems_are_solved_and_differentiated(release, name):
     # An equal problem that was traced earlier would hide what is stale in this one.
     jax.clear_caches()
-    problem, (fresh, x) = unpickled(name), samples.problems()[name]
+    problem, (fresh, x) = unpickled(release, name), samples.problems(release)[name]
     assert_allclose(sj.solve(problem, sj.ExponentialMultiplier(), throw=True).x, x, atol=1e-6)
     gradient = jax.eval_shape(jax.grad(lambda p: sj.solve(p).x.sum()), problem)
     assert gradient.b.shape == fresh.b.shape
@@ -35,18 +38,19 @@ def test_pickled_problems_are_solved_and_differentiated(name):
     jax.tree.map(np.testing.assert_array_equal, pickle.loads(pickle.dumps(problem)), fresh)
 
 
-@pytest.mark.parametrize("name", ["product", "lone_cone"])
-def test_pickled_cones_project(name):
-    cone = unpickled(name)
-    assert cone == samples.cones()[name]
-    unit = np.asarray(cone.identity())
-    assert_allclose(jax.jit(cone.project)(-unit), 0, atol=1e-12)
-    assert_allclose(jax.jit(cone.project)(unit), unit, atol=1e-12)
+@each_release
+def test_pickled_cones_project(release):
+    for name, (fresh, points, nearest) in samples.cones(release).items():
+        cone = unpickled(release, name)
+        assert cone == fresh and hash(cone) == hash(fresh)
+        project = jax.jit(cone.project)
+        assert_allclose([project(point) for point in points.T], nearest.T, atol=1e-12, err_msg=name)
 
 
-def test_pickled_solvers_have_every_setting_and_run():
+@each_release
+def test_pickled_solvers_have_every_setting_and_run(release):
     problem = samples.choose(np.ones(3))
-    for solver, fresh in zip(unpickled("solvers"), samples.solvers(), strict=True):
+    for solver, fresh in zip(unpickled(release, "solvers"), samples.solvers(release), strict=True):
         assert dataclasses.asdict(solver) == dataclasses.asdict(fresh)
         assert solver == fresh and hash(solver) == hash(fresh)
 
@@ -60,36 +64,84 @@ def test_pickled_solvers_have_every_setting_and_run():
         assert found.x.shape == (3,) and (found.history is not None) == fresh.history
 
 
-def test_a_solution_opens_from_a_pickle_and_from_leaves_and_starts_a_solve():
-    problem, pickled = samples.projection(), unpickled("solution")
+@each_release
+def test_a_solution_opens_from_a_pickle_and_from_leaves_and_starts_a_solve(release):
+    (problem, x), pickled = samples.projection(release), unpickled(release, "solution")
     solver = sj.Automatic(max_steps=60, history=True)
     like = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: sj.solve(problem, solver)))
-    loaded = eqx.tree_deserialise_leaves(STORED / "solution.eqx", like)
+    loaded = eqx.tree_deserialise_leaves(STORED / release / "solution.eqx", like)
     jax.tree.map(np.testing.assert_array_equal, loaded, pickled)
     assert repr(pickled).startswith("Solution(optimal")
-    assert_allclose(pickled.x, NEAREST, atol=1e-6)
+    assert_allclose(pickled.x, x, atol=1e-6)
     again = sj.solve(problem, sj.ExponentialMultiplier(), warm_start=pickled, throw=True)
     assert again.stats.newton_steps < pickled.stats.newton_steps
-    assert_allclose(again.x, NEAREST, atol=1e-6)
+    assert_allclose(again.x, x, atol=1e-6)
 
 
-def test_leaves_of_layers():
-    loaded = eqx.tree_deserialise_leaves(STORED / "layers.eqx", samples.layers(2.0))
+@each_release
+def test_leaves_of_layers(release):
+    loaded = eqx.tree_deserialise_leaves(STORED / release / "layers.eqx", samples.layers(2.0))
     assert eqx.tree_equal(loaded, samples.layers(1.0))
     chooser, network = loaded
     assert_allclose(chooser(), scipy.special.softmax(-np.array([3, 1, 2]) / 0.5), atol=1e-6)
     assert jax.eval_shape(lambda f: f(np.ones(2)), network).shape == (2,)
 
 
-def test_problem_files():
-    for name, (_, x, objective) in samples.files().items():
-        problem = sj.read(STORED / name)
+@each_release
+def test_problem_files(release):
+    for name, (_, x, objective) in samples.files(release).items():
+        problem = sj.read(STORED / release / name)
         answer = SOLVERS["clarabel"](problem)()
         assert_allclose(answer.x, x, atol=1e-6, err_msg=name)
         assert judge.objective(problem, answer.x) == pytest.approx(objective, abs=1e-6), name
 
 
-def test_a_saved_solution_still_fits_the_rows_of_its_file():
-    saved = json.loads((STORED / "solution.json").read_text())
-    problem = sj.read(STORED / "interval.mps")
+@each_release
+def test_a_saved_solution_still_fits_the_rows_of_its_file(release):
+    saved, problem = stored_json(release, "solution"), sj.read(STORED / release / "interval.mps")
     assert judge.residuals(problem, saved["x"], saved["s"], saved["z"]).worst < 1e-7
+
+
+def test_names_label_a_solution_from_a_pickle_and_from_an_lp_file():
+    jax.clear_caches()
+    pickled, read = unpickled(SECOND, "shop"), sj.read(STORED / SECOND / "shop.lp")
+    jax.tree.map(np.testing.assert_array_equal, pickled, read)
+    solution = sj.solve(pickled, sj.InteriorPoint(), throw=True)
+    assert solution.objective == pytest.approx(230, abs=1e-5)
+    for names in (pickled.names, read.names):
+        assert (names.columns, names.rows) == (("chairs", "tables"), ("labour",))
+        found = names.label(solution)
+        assert found["columns"]["tables"] == pytest.approx({"value": 40, "dual": 2}, abs=1e-5)
+        assert found["rows"]["labour"] == pytest.approx({"value": 100, "dual": 1.5}, abs=1e-5)
+
+
+def test_pickled_cvxpy_layers():
+    softmax, fence = unpickled(SECOND, "cvxpy_layers")
+    p, dual = softmax(SCORES, throw=True)
+    assert_allclose(p, scipy.special.softmax(SCORES), atol=1e-6)
+    assert_allclose(dual, scipy.special.logsumexp(SCORES) - 1, atol=1e-6)
+    assert type(fence) is sj.cvxpy.CvxpyLayer and fence.solver == sj.InteriorPoint()
+    assert jax.eval_shape(fence, 9.0)[0].shape == (2,)
+    program = jax.device_get(jax.jit(fence.program)(9.0))
+    least = judge.objective(program, SOLVERS["clarabel"](program)().x)
+    assert least == pytest.approx(np.log(6), abs=1e-6)
+
+
+def test_a_saved_torch_module_gives_its_value_and_gradient():
+    torch = pytest.importorskip("torch", reason=NO_TORCH)
+    linear, layer = torch.load(STORED / SECOND / "network.pt", weights_only=False)
+    # The recorded signature is `**options`, so only a call holds these names fixed.
+    unset = dict.fromkeys(["solver_args", "smoothing", "gradient_smoothing"])
+    p, _ = layer(linear(torch.tensor(SCORES)), warm_start=True, throw=True, **unset)
+    p[0].backward()
+    exact = scipy.special.softmax(2 * SCORES)
+    assert_allclose(p.detach(), exact, atol=1e-6)
+    slopes = exact[0] * (np.eye(3)[0] - exact)
+    assert_allclose(linear.weight.grad, np.outer(slopes, SCORES), atol=1e-6)
+
+
+def test_a_torch_checkpoint_fills_a_new_module():
+    torch = pytest.importorskip("torch", reason=NO_TORCH)
+    network = samples.torch_network(1.0)
+    network.load_state_dict(torch.load(STORED / SECOND / "checkpoint.pt"), strict=True)
+    assert_allclose(network[0].weight.detach(), 2 * np.eye(3))

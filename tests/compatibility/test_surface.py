@@ -1,15 +1,22 @@
-"""Programs and scripts written for the first release keep working."""
+"""Programs and scripts written for each release keep working."""
 
+import contextlib
 import json
+import os
 import pkgutil
+from unittest import mock
 
+import jax
 import pytest
 
+from scpjax.cli import main
 from tests.compatibility import samples, surface
+from tests.compatibility.releases import NO_TORCH, RELEASES, SECOND, stored_json
 
 
-def stored(name):
-    return json.loads((samples.STORED / f"{name}.json").read_text())
+def skip_without_torch(path):
+    if path.startswith("scpjax.torch"):
+        pytest.importorskip("torch", reason=NO_TORCH)
 
 
 def accepts_every_call(new, old):
@@ -41,17 +48,26 @@ def test_the_comparison_of_signatures_sees_each_break():
     assert not any(accepts_every_call(surface.parameters(new), old) for new in broken)
 
 
-def test_names_are_exported_and_importable_where_they_were_defined():
-    homes = stored("homes")
-    assert set(homes) <= set(surface.exported())
-    for path, home in homes.items():
-        assert pkgutil.resolve_name(f"{home}:{path.split(':')[1]}") is pkgutil.resolve_name(path)
+@pytest.mark.parametrize(
+    ("release", "package"), [(r, package) for r in RELEASES for package in surface.PACKAGES[r]]
+)
+def test_names_are_exported_and_importable_where_they_were_defined(release, package):
+    skip_without_torch(package)
+    homes = stored_json(release, "homes")
+    paths = {path for path in homes if path.startswith(f"{package}:")}
+    assert paths and paths <= set(surface.exported([package]))
+    for path in paths:
+        at_home = pkgutil.resolve_name(f"{homes[path]}:{path.split(':')[1]}")
+        assert at_home is pkgutil.resolve_name(path)
 
 
-@pytest.mark.parametrize("path", stored("names"))
-def test_members_and_signatures(path):
+@pytest.mark.parametrize(
+    ("release", "path"), [(r, path) for r in RELEASES for path in stored_json(r, "names")]
+)
+def test_members_and_signatures(release, path):
+    skip_without_torch(path)
     now = surface.describe(path)
-    for name, old in stored("names")[path].items():
+    for name, old in stored_json(release, "names")[path].items():
         assert name in now
         if isinstance(old, list):
             assert accepts_every_call(now[name], old), f"{name} took {old}, and takes {now[name]}"
@@ -59,19 +75,39 @@ def test_members_and_signatures(path):
             assert now[name] == old, name
 
 
-def test_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_flags(release):
     now = surface.flags()
-    for flag, old in stored("flags").items():
+    for flag, old in stored_json(release, "flags").items():
         assert (now[flag]["nargs"], now[flag]["default"]) == (old["nargs"], old["default"]), flag
         assert set(old["choices"]) <= set(now[flag]["choices"]), flag
 
 
-def test_exit_codes_json_keys_and_the_saved_solution(tmp_path):
-    now = samples.run_command(tmp_path)
-    for name, old in stored("command").items():
-        assert (now[name]["code"], now[name]["status"]) == (old["code"], old["status"]), name
-        assert old["types"].items() <= now[name]["types"].items(), name
-    old, new = stored("solution"), json.loads((tmp_path / "solution.json").read_text())
-    assert set(old) <= set(new)
-    for key in ("format", "format_version", "status", "objective", "x", "s", "z"):
-        assert new[key] == pytest.approx(old[key], abs=1e-7), key
+def test_exit_codes_json_keys_variables_and_the_saved_solution(tmp_path, cache_folder):
+    # The calls of the last release include all earlier ones, so they are compiled only once.
+    now = samples.run_command(RELEASES[-1], tmp_path)
+    saved = json.loads((tmp_path / "solution.json").read_text())
+    for release in RELEASES:
+        for name, old in stored_json(release, "command").items():
+            assert (now[name]["code"], now[name]["status"]) == (old["code"], old["status"]), name
+            assert old["types"].items() <= now[name]["types"].items(), name
+        old = stored_json(release, "solution")
+        assert set(old) <= set(saved)
+        for key in ("format", "format_version", "status", "objective", "x", "s", "z"):
+            assert saved[key] == pytest.approx(old[key], abs=1e-7), key
+    for group in ("columns", "rows"):
+        for name, old in stored_json(SECOND, "solution")[group].items():
+            assert {key: saved[group][name][key] for key in old} == pytest.approx(old, abs=1e-7)
+    # SCPJAX_CACHE_DIR names this folder, and yields only to a cache that JAX has been given.
+    assert jax.config.values["jax_compilation_cache_dir"] or any(cache_folder.iterdir())
+
+
+def test_exit_codes_of_an_interrupt_and_a_closed_pipe(tmp_path):
+    with mock.patch(
+        "sys.stdin", mock.Mock(["read"], read=mock.Mock(side_effect=KeyboardInterrupt))
+    ):
+        assert main(["solve", "-", "--format", "mps"]) == 130
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, contextlib.redirect_stdout(pipe):
+        assert main(["solve", str(tmp_path / "missing.mps"), "--json"]) == 141
