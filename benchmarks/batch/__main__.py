@@ -1,8 +1,9 @@
 """Time scpjax and its peers on batches of problems. Options multiply out.
 
-A family is one of the dense families, a model, or a group: "layers", "structured", or "all" for the
-dense families. A layer runs through `scpjax.cvxpy.Layer`, where "solve_batch" means `devices=`, and
-the peers get its cone program.
+A family is one of the dense families, a model, or a group: "layers", "training", "semidefinite",
+"structured", or "all" for the dense families. The first three groups hold layers. A layer runs
+through `scpjax.cvxpy.Layer`, where "solve_batch" means `devices=`, and the peers get its cone
+program.
 """
 
 import argparse
@@ -17,8 +18,10 @@ from benchmarks.batch.cases import (
     LAYERS,
     MODELS,
     MODES,
+    SEMIDEFINITE,
     STRUCTURED,
     TOLERANCES,
+    TRAINING,
     Case,
     default_modes,
     default_size,
@@ -30,7 +33,12 @@ from scpjax.cli.arguments import SOLVERS
 
 SIZES = (1, 8, 64, 512, 4096, 16384)
 MATRICES = ("own", "shared")
-GROUPS = {"layers": LAYERS, "structured": STRUCTURED, "all": FAMILIES}
+GROUPS = {
+    "layers": LAYERS,
+    "training": TRAINING,
+    "semidefinite": SEMIDEFINITE,
+    "structured": STRUCTURED,
+}
 
 
 def positive(text: str) -> int:
@@ -46,7 +54,7 @@ def size(text: str) -> int | str:
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.batch", description=__doc__)
     lists = {
-        "families": ((*FAMILIES, *MODELS, "layers", "structured"), HEADLINE_FAMILIES),
+        "families": ((*FAMILIES, *MODELS, *GROUPS), HEADLINE_FAMILIES),
         "modes": (MODES, None),
         "dtypes": (tuple(TOLERANCES), ("float64",)),
         "matrices": (MATRICES, MATRICES[:1]),
@@ -79,7 +87,8 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--output", type=pathlib.Path, metavar="STEM", help="write STEM.csv and STEM.md")
     add("--force", action="store_true", help="replace those files if they exist")
     options = parser.parse_args(arguments)
-    options.families = [name for word in options.families for name in GROUPS.get(word, [word])]
+    groups = GROUPS | {"all": FAMILIES}
+    options.families = [name for word in options.families for name in groups.get(word, [word])]
     for name, (choices, _) in (lists | {"sizes": (SIZES, None)}).items():
         if "all" in (getattr(options, name) or ()):
             setattr(options, name, choices)

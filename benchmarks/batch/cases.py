@@ -10,17 +10,20 @@ import scpjax as sj
 from benchmarks.applications import APPLICATION_FAMILIES
 from benchmarks.families import RANDOM_FAMILIES
 from benchmarks.models.layers import LAYERS, Model
+from benchmarks.models.semidefinite import SEMIDEFINITE
 from benchmarks.models.structured import STRUCTURED
+from benchmarks.models.training import TRAINING
 
 FAMILIES = RANDOM_FAMILIES | APPLICATION_FAMILIES
-MODELS = LAYERS | STRUCTURED
+ALL_LAYERS = LAYERS | TRAINING | SEMIDEFINITE
+MODELS = ALL_LAYERS | STRUCTURED
 MODES = ("value", "gradient", "warm")
 TOLERANCES = {"float64": 1e-8, "float32": 1e-4}
 
 HEADLINE_FAMILIES = ("lp", "socp", "sdp5", "sdp10", "sdp20", "qp")
 # The default batch, and a smaller one where the slowest peer would need minutes.
 BATCH = 512
-BATCHES = {"sdp20": 64} | dict.fromkeys(LAYERS, 64) | dict.fromkeys(STRUCTURED, 16)
+BATCHES = {"sdp20": 64} | dict.fromkeys(ALL_LAYERS, 64) | dict.fromkeys(STRUCTURED, 16)
 # A warm-started sequence has this many steps. Each moves every entry of q and b by about 1%.
 WARM_STEPS, WARM_CHANGE = 4, 0.01
 
@@ -66,10 +69,10 @@ class Case:
 
     def model(self) -> Model:
         """The CVXPY model of a case that is a layer."""
-        return LAYERS[self.family](np.random.default_rng(self.seed), self.size)
+        return ALL_LAYERS[self.family](np.random.default_rng(self.seed), self.size)
 
     def _draw(self) -> sj.ConeProgram:
-        if self.family in LAYERS:
+        if self.family in ALL_LAYERS:
             return _programs(self.model(), self.dtype)
         if self.family in STRUCTURED:
             return STRUCTURED[self.family](np.random.default_rng(self.seed)).batch(self.size)
@@ -91,7 +94,7 @@ def default_size(family: str) -> int:
 
 def default_modes(family: str) -> tuple[str, ...]:
     """The gradient comes with the value, and a layer is there to be differentiated."""
-    return ("gradient",) if family in LAYERS else ("value",) if family in MODELS else MODES[:2]
+    return ("gradient",) if family in ALL_LAYERS else ("value",) if family in MODELS else MODES[:2]
 
 
 def headline() -> list[Case]:

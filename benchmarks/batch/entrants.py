@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 import scpjax as sj
-from benchmarks.batch.cases import LAYERS, MODELS, Case
+from benchmarks.batch.cases import ALL_LAYERS, MODELS, Case
 from benchmarks.judge import factors
 from benchmarks.peers.entrant import Route
 
@@ -39,9 +39,9 @@ def routes(entrant: str, case: Case, accelerator: bool) -> list[Route]:
         sharded = way == "solve_batch"
         name = "all devices" if sharded else "one device"
         options = {"sharded": sharded, "solver": solver or "automatic"}
-        if case.family in LAYERS:
+        if case.family in ALL_LAYERS:
             options["case"] = case
-        kind = "ScpjaxLayer" if case.family in LAYERS else "Scpjax"
+        kind = "ScpjaxLayer" if case.family in ALL_LAYERS else "Scpjax"
         return [Route(name, f"benchmarks.batch.ours:{kind}", options, devices=sharded)]
     if entrant == "moreau":
         return _moreau(accelerator or (case.mode == "gradient" and case.family not in MODELS))

@@ -2,6 +2,7 @@
 
 import pkgutil
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -11,10 +12,11 @@ from numpy.testing import assert_allclose
 
 import scpjax as sj
 from benchmarks import differences, gradients
-from benchmarks.batch import Case
+from benchmarks.batch import FAMILIES, MODELS, Case
+from benchmarks.batch.__main__ import parse
 from benchmarks.batch.cases import members
 from benchmarks.batch.entrants import routes
-from benchmarks.judge import residuals
+from benchmarks.judge import factors, residuals
 from benchmarks.models.layers import LAYERS
 from benchmarks.models.structured import STRUCTURED, TENFOLD
 from benchmarks.peers.entrant import Task
@@ -64,6 +66,26 @@ def test_peers_take_every_cone_in_any_order_with_each_member_s_own_sparse_matrix
     answer = by_peer(peer, problem)
     assert_allclose(answer.x, [2, np.log(5), 3] / a[1:], atol=1e-6)
     assert worst_residual(problem, answer) < 1e-7
+
+
+def test_training_and_semidefinite_models_are_selected_and_have_their_cones():
+    expected = {
+        "allocation": {sj.Zero, sj.Nonnegative, sj.SecondOrder},
+        "few_shot": {sj.Zero, sj.Nonnegative},
+        "rotation": {sj.Zero, sj.Semidefinite},
+        "state_feedback": {sj.Semidefinite},
+        "nearest_correlation": {sj.Zero, sj.Semidefinite},
+        "moments": {sj.Zero, sj.Semidefinite},
+        "max_cut": {sj.Zero, sj.Semidefinite},
+        "ellipsoid": {sj.Nonnegative, sj.SecondOrder, sj.Semidefinite, sj.Exponential},
+    }
+    assert parse(["--families", "training", "semidefinite"]).families == list(expected)
+    # A model would hide a dense family of the same name.
+    assert not MODELS.keys() & FAMILIES.keys()
+    for name, kinds in expected.items():
+        model = Case(name, 2).model()
+        programs = jax.eval_shape(jax.vmap(model.layer().program, model.axes), *model.arrays())
+        assert {type(cone) for cone, _ in factors(programs.cone)} == kinds, name
 
 
 def test_differences_match_isotonic_regression_and_leave_out_a_kink(tmp_path):
