@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from scpjax.algebra import Algebra, Cone
-from scpjax.algebra.layout import Element, Layout
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
 from scpjax.derivatives.proximal import attach
 from scpjax.form import Point
 from scpjax.form.objective import Scalar

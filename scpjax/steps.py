@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from scpjax.algebra import Cone
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.inputs import as_arrays

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import itertools
 import pathlib
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import scpjax as sj
 PACKAGE = pathlib.Path(sj.__file__).parent
 # A module may import from its own layer and from those before it.
 LAYERS = [
+    {"arrays"},
     {"parallel", "limits", "precision"},
     {"algebra", "nonsymmetric"},
     {"linalg"},
@@ -22,7 +24,7 @@ LAYERS = [
 ]
 
 
-def imports():
+def imports(for_annotations):
     """Each module of the package, and the modules of the package that it imports."""
     sources = {}
     for path in PACKAGE.rglob("*.py"):
@@ -30,8 +32,12 @@ def imports():
         sources[name.removesuffix(".__init__")] = ast.parse(path.read_text("utf-8"))
     del sources["scpjax"]
 
+    def is_for_annotations(statement):
+        return isinstance(statement, ast.If) and ast.unparse(statement.test) == "TYPE_CHECKING"
+
     def used(tree):
-        for node in ast.walk(tree):
+        statements = [s for s in tree.body if for_annotations or not is_for_annotations(s)]
+        for node in itertools.chain.from_iterable(map(ast.walk, statements)):
             for alias in node.names if isinstance(node, ast.ImportFrom) else ():
                 submodule = f"{node.module}.{alias.name}"
                 yield submodule if submodule in sources else node.module
@@ -41,10 +47,10 @@ def imports():
 
 def test_imports_run_downwards_and_have_no_cycle():
     level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    graph = imports()
-    for module, used in graph.items():
+    for module, used in imports(for_annotations=True).items():
         for other in used:
             assert level[other.split(".")[1]] <= level[module.split(".")[1]], (module, other)
+    graph = imports(for_annotations=False)
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.eigh import ROTATIONS
 from scpjax.algebra.hypercomplex import (
     Hypercomplex,
@@ -20,7 +21,6 @@ from scpjax.algebra.hypercomplex import (
     multiplication_table,
     polar,
 )
-from scpjax.algebra.layout import Element
 
 Automorphism = Float[Array, "27 27"]
 # Several matrices at once: their diagonals, and their entries (0, 1), (1, 2) and (2, 0).

@@ -12,9 +12,10 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
+from scpjax.algebra.blocks import Element, Run
 from scpjax.algebra.differences import EXP, LOG, POSITIVE_PART, SQRT, trace_function
 from scpjax.algebra.entropy import distance, entropy
-from scpjax.algebra.layout import Element, Layout, Run
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.lowner import lowner, lowner_at
 from scpjax.algebra.spectral import (
     Eigenvalues,

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax.scipy.special import entr
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import LOG, ScalarFunction
-from scpjax.algebra.layout import Element, Layout
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.lowner import lowner_at
 from scpjax.algebra.spectral import Scalar, inner, onto_boundary, spectral_sum
 

@@ -10,10 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
+from scpjax.algebra.blocks import Element, Run
 from scpjax.algebra.cone import SimpleAlgebra, check_size
 from scpjax.algebra.eigh import eigh
-from scpjax.algebra.layout import Element, Run, take
 from scpjax.algebra.orthant import HALF_LINE
+from scpjax.arrays import take
 
 Matrix = Inexact[Array, "k k"]
 

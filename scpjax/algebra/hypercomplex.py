@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.hermitian import Hermitian
-from scpjax.algebra.layout import Element
 
 # GPUs multiply float32 matrices in lower precision unless told otherwise.
 contract: Callable[..., Array] = functools.partial(jnp.einsum, precision="highest")

@@ -1,131 +1,23 @@
-"""The blocks of a cone, stacked by kind, and the Peirce coordinates that they give it.
+"""The blocks of a cone, stacked by kind, so that equal blocks are worked on together.
 
-A Jordan frame c₁, …, cᵣ splits an algebra into orthogonal spaces Vᵢⱼ, one for each pair of
-eigenvalues. *Peirce coordinates* are coordinates in an orthonormal basis that respects the split.
-In them the derivative of a Löwner operator (Lemma 2.2) is a product with one weight per
-coordinate, so a set of pair weights is a plain vector of length `dim`.
-
-A block that is no Jordan algebra has frames and weights too, for its projection alone. See
-`Nonsymmetric`.
+Released pickles look for `Run` and `Stack` in this module, so both must stay importable from it.
 """
 
-import abc
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-Element = Float[Array, " dim"]
-Triples = Float[Array, "copies 3"]
-Frames = Float[Array, "copies 3 3"]
+from scpjax.algebra.blocks import AnyBlock, Element, Nonsymmetric, Run, Stack
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.arrays import fold, map_blocks, take
+
 Rows = TypeVar("Rows", Array, np.ndarray)
-
-# Up to this many terms, a sum or a maximum within each block is faster without a loop.
-FEW_TERMS = 4
-
-
-class Block(Protocol):
-    """What a simple algebra supplies. `SimpleAlgebra` documents each member."""
-
-    @property
-    def dim(self) -> int: ...
-    @property
-    def rank(self) -> int: ...
-    @property
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]: ...
-    @property
-    def block_identity(self) -> np.ndarray: ...
-    def block_product(self, x: Element, y: Element) -> Element: ...
-    def decompose(self, x: Element) -> tuple[Array, Any]: ...
-    def to_peirce(self, basis: Any, h: Element) -> Element: ...
-    def from_peirce(self, basis: Any, h: Element) -> Element: ...
-
-
-class Nonsymmetric(abc.ABC):
-    """A block of three rows whose cone K is not its own dual.
-
-    Moreau's decomposition v = z − s, with z in K* and s in K, stands in for the spectral one. Two
-    axes of the frame lie along z and −s, with the eigenvalues of v on them, and the third has the
-    pair of eigenvalues that gives the projection's slope there. So the positive part of a spectrum
-    is the projection on K*, as on an algebra. No other Löwner operator has a meaning.
-
-    A basis is an orthogonal matrix with the axes as its rows. The methods that have copies on the
-    first axis take a whole stack, whose copies may differ in a parameter.
-    """
-
-    dim = 3
-    rank = 2
-    pairs = (np.array([0, 1, 0]), np.array([0, 1, 1]))
-
-    @property
-    @abc.abstractmethod
-    def kind(self) -> Hashable:
-        """What the blocks of one stack have in common."""
-
-    @property
-    @abc.abstractmethod
-    def dual(self) -> "Nonsymmetric":
-        """The block of K*."""
-
-    @property
-    @abc.abstractmethod
-    def block_identity(self) -> np.ndarray:
-        """A central point of both K and K*, of length √3; or one for each copy."""
-
-    @abc.abstractmethod
-    def gather(self, runs: "list[Run]") -> "Nonsymmetric":
-        """One block that stands for all the copies in these runs of its kind."""
-
-    @abc.abstractmethod
-    def decompose_stack(self, v: Triples) -> tuple[Triples, Triples, Frames]:
-        """The `left`, `right` and basis of each copy."""
-
-    @abc.abstractmethod
-    def curvature(self, left: Triples, right: Triples, bases: Frames, *kh: Triples) -> Triples:
-        """The second derivative of the positive part along k and h, in Peirce coordinates."""
-
-    @abc.abstractmethod
-    def misalignment(self, s: Triples, z: Triples) -> Triples:
-        """What stands in for s∘z: it is zero for complementary s and z, and linear near them."""
-
-    def block_product(self, x: Element, y: Element) -> Element:
-        """Zero: the block adds nothing to what is computed from a Jordan product."""
-        return jnp.zeros_like(x)
-
-    # Sums that are written out fuse with the work around them, where a matrix product would not.
-    def to_peirce(self, basis: Array, h: Element) -> Element:
-        return basis[:, 0] * h[0] + basis[:, 1] * h[1] + basis[:, 2] * h[2]
-
-    def from_peirce(self, basis: Array, h: Element) -> Element:
-        return basis[0] * h[0] + basis[1] * h[1] + basis[2] * h[2]
-
-
-AnyBlock = Block | Nonsymmetric
-
-
-class Run(NamedTuple):
-    """Consecutive copies of one block. Equality rows are half-lines with `equality` set."""
-
-    block: AnyBlock
-    copies: int
-    equality: bool = False
-
-
-class Stack(NamedTuple):
-    """All copies of one block, which begin at `start` in stacked order."""
-
-    block: AnyBlock
-    copies: int
-    start: int
-
-    @property
-    def rows(self) -> slice:
-        return slice(self.start, self.start + self.copies * self.block.dim)
 
 
 @jax.tree_util.register_static
@@ -338,7 +230,7 @@ class Layout:
         return times(times(x, y), z) + times(times(z, y), x) - times(times(x, z), y)
 
     @functools.partial(jax.jit, static_argnums=0, inline=True)
-    def decompose(self, x: Element) -> "Spectrum":
+    def decompose(self, x: Element) -> Spectrum:
         """Theorem 2.1 for every block. The result is a constant to autodiff."""
         x = self.to_stacked(jax.lax.stop_gradient(x))
         lefts, rights, bases = [], [], []
@@ -352,89 +244,3 @@ class Layout:
             rights.append(right)
             bases.append(basis)
         return Spectrum(self, self.join(lefts, x), self.join(rights, x), tuple(bases))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Spectrum:
-    """A spectral decomposition: a frame, and the pair of eigenvalues of each Peirce coordinate.
-
-    `left` and `right` agree on diagonal coordinates. An equality row is its own eigenvalue.
-    `bases` holds what `decompose` returned for each stack, with the copies on the first axis.
-    """
-
-    layout: Layout = dataclasses.field(metadata={"static": True})
-    left: Element
-    right: Element
-    bases: tuple[Any, ...]
-
-    def to_peirce(self, h: Element) -> Element:
-        """The Peirce coordinates of an element: an orthogonal change of basis."""
-        return self._rotate("to_peirce", self.layout.to_stacked(h))
-
-    def columns_to_peirce(self, matrix: Float[Array, "dim n"]) -> Float[Array, "dim n"]:
-        """`to_peirce` of each column."""
-        return jax.vmap(self.to_peirce, in_axes=1, out_axes=1)(matrix)
-
-    def from_peirce(self, coordinates: Element) -> Element:
-        return self.layout.from_stacked(self._rotate("from_peirce", coordinates))
-
-    def diagonal(self, values: Element) -> Element:
-        """The Peirce coordinates of Σ valuesⱼ cⱼ, for `values` computed entrywise from `left`."""
-        unit = self.layout.unit.astype(values.dtype)
-        return values if np.all(unit == 1) else jnp.where(unit > 0, values, 0) * unit
-
-    def compose(self, values: Element) -> Element:
-        """Σ valuesⱼ cⱼ, as in (6), for `values` computed entrywise from `left`."""
-        return self.from_peirce(self.diagonal(values))
-
-    def weigh(self, pair_weights: Element, h: Element) -> Element:
-        """Scale the part of h in each space Vᵢⱼ by its weight, as in (7)."""
-        return self.from_peirce(pair_weights * self.to_peirce(h))
-
-    def nonsymmetric_curvature(self, k: Element, h: Element) -> Element:
-        """`Nonsymmetric.curvature` along two elements. It is zero on the other blocks."""
-        layout = self.layout
-        rows = map(layout.split, (self.left, self.right, self.to_peirce(k), self.to_peirce(h)))
-        parts = [
-            block.curvature(left, right, basis, *directions)
-            if isinstance(block, Nonsymmetric)
-            else jnp.zeros_like(left)
-            for (block, *_), basis, left, right, *directions in zip(
-                layout.stacks, self.bases, *rows, strict=True
-            )
-        ]
-        return self.from_peirce(layout.join(parts, h))
-
-    @functools.partial(jax.jit, static_argnums=1, inline=True)
-    def _rotate(self, direction: str, rows: Element) -> Element:
-        layout = self.layout
-        parts = [
-            map_blocks(getattr(stack.block, direction), basis, part)
-            for stack, basis, part in zip(
-                layout.stacks, self.bases, layout.split(rows), strict=True
-            )
-        ]
-        return layout.join(parts, rows)
-
-
-def map_blocks(function: Callable[..., Any], *stacked: Any) -> Any:
-    """`vmap` over the copies in a stack. A lone block keeps its plain matrix products."""
-    if jax.tree.leaves(stacked)[0].shape[0] != 1:
-        return jax.vmap(function)(*stacked)
-    result = function(*jax.tree.map(lambda leaf: leaf[0], stacked))
-    return jax.tree.map(lambda leaf: leaf[None], result)
-
-
-def fold(combine: Any, terms: Array) -> Array:
-    """Reduce the first axis by a ufunc. A short one is written out, so that XLA can fuse it."""
-    is_short = 0 < len(terms) <= FEW_TERMS
-    return functools.reduce(combine, terms) if is_short else combine.reduce(terms)
-
-
-def take(values: Array, indices: np.ndarray, axis: int = 0) -> Array:
-    """Gather at fixed, valid indices, with none of the checks that traced indices need."""
-    if indices.shape == (values.shape[axis],) and np.all(indices == np.arange(len(indices))):
-        return values
-    where = (*[slice(None)] * (axis % values.ndim), indices.astype(np.int32))
-    return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)

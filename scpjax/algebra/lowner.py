@@ -14,8 +14,10 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import ScalarFunction
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.algebra.vanishing import vanishing
 
 # The second derivative has one term for each idempotent. Beyond this many entries in all, they are

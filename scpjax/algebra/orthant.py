@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
+from scpjax.algebra.blocks import Element, Run
 from scpjax.algebra.cone import Cone, SimpleAlgebra, check_size
-from scpjax.algebra.layout import Element, Run
 
 
 @dataclasses.dataclass(frozen=True)

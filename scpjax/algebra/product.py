@@ -6,8 +6,8 @@ import functools
 import numpy as np
 from jaxtyping import Array, Float
 
+from scpjax.algebra.blocks import Run
 from scpjax.algebra.cone import Algebra, Cone
-from scpjax.algebra.layout import Run
 
 # Longer products are abbreviated in messages.
 MAX_SHOWN = 8

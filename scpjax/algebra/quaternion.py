@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.eigh import eigh
 from scpjax.algebra.hypercomplex import Hypercomplex, adjoint, contract, multiply, polar
-from scpjax.algebra.layout import Element
 
 Matrix = Float[Array, "4 k k"]
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from scpjax.algebra.blocks import Element, Run
 from scpjax.algebra.cone import SimpleAlgebra, check_size
-from scpjax.algebra.layout import Element, Run, fold
 from scpjax.algebra.orthant import HALF_LINE
+from scpjax.arrays import fold
 
 Direction = Float[Array, " dim-1"]
 ROOT_HALF = math.sqrt(0.5)

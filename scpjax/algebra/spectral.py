@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import ScalarFunction, choose, rounding
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.lowner import is_moving, lowner_at, partial_jvp
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.algebra.vanishing import frozen, vanishing
 
 Scalar = Float[Array, ""]

@@ -18,7 +18,7 @@ from cvxpy.reductions.solution import Solution as ReducedSolution
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from scpjax.algebra.layout import take
+from scpjax.arrays import take
 from scpjax.solution import Solution
 
 Values = dict[int, Any]

@@ -21,8 +21,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.lowner import LownerDerivative
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.derivatives.system import System, factor_system, least_squares
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar

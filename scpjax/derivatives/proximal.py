@@ -18,9 +18,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import POSITIVE_PART
-from scpjax.algebra.layout import Element, Spectrum
 from scpjax.algebra.lowner import LownerDerivative
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.derivatives.implicit import Attached
 from scpjax.derivatives.system import REGULARISATION, least_squares
 from scpjax.form import Point

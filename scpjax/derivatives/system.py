@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Scaled, Vector, diagonal, largest
 from scpjax.linalg.newton import Factor, NewtonSystem, lanes_for, sparse_plan

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector, largest
 

@@ -7,10 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import POSITIVE_PART, ScalarFunction
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.lowner import lowner_at
 from scpjax.algebra.softening import SOFT_POSITIVE_PART, soft_except
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.conditions import Balance, Conditions, Point
 from scpjax.form.objective import Objective, Quadratic, Scalar
 from scpjax.linalg.matrix import Vector, largest, scale, transpose_times

@@ -4,7 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import Element, Layout
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
 from scpjax.form.conditions import Balance, Conditions, Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector, largest, transpose_times

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import take
+from scpjax.arrays import take
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
 
 Vector = Float[Array, " n"]

@@ -14,7 +14,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg.dense.cholesky import DenseFactor
 from scpjax.linalg.matrix import Vector, bend
 from scpjax.linalg.rotated import Rotated

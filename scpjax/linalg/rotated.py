@@ -2,7 +2,8 @@
 
 import equinox as eqx
 
-from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg.dense.gram import gram, is_tall, tall_gram
 from scpjax.linalg.matrix import Square, Vector, dense, transpose_times
 from scpjax.linalg.sparse import Matrix, SparseMatrix

@@ -13,9 +13,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PyTree
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.cone import Algebra, Cone
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectral import onto_boundary, resolution
+from scpjax.algebra.spectrum import Spectrum
 
 Elements = Float[Array, "... dim"]
 

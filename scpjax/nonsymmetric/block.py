@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from scpjax.algebra.layout import Frames, Nonsymmetric, Run, Triples
+from scpjax.algebra.blocks import Frames, Nonsymmetric, Run, Triples
 from scpjax.nonsymmetric.triple import Each, Triple, choose
 
 

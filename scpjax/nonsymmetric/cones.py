@@ -2,8 +2,8 @@
 
 import dataclasses
 
+from scpjax.algebra.blocks import Run
 from scpjax.algebra.cone import Cone
-from scpjax.algebra.layout import Run
 from scpjax.nonsymmetric.exponential import ExponentialBlock
 from scpjax.nonsymmetric.power import PowerBlock
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from scpjax.algebra.layout import Run
+from scpjax.algebra.blocks import Run
 from scpjax.nonsymmetric.block import Barrier, CurvedBlock, Rays, negligible
 from scpjax.nonsymmetric.root import Sample, find_root
 from scpjax.nonsymmetric.triple import Each, Triple, once

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Frames, Run, Triples
+from scpjax.algebra.blocks import Frames, Run, Triples
 from scpjax.nonsymmetric.block import Barrier, CurvedBlock
 from scpjax.nonsymmetric.triple import Each, Triple, once
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Triples
+from scpjax.algebra.blocks import Triples
 
 Each = Float[Array, " copies"]
 

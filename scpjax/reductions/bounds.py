@@ -22,7 +22,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from scpjax.algebra import Cone, Nonnegative, Product, Zero
-from scpjax.algebra.layout import Layout, take
+from scpjax.algebra.layout import Layout
+from scpjax.arrays import take
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.linalg.matrix import in_best_storage, is_worth_sparse, take_rows

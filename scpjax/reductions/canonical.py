@@ -10,7 +10,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import Element, Layout
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic, Scalar, Smooth
 from scpjax.linalg.matrix import (

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from scpjax.algebra.layout import Element, Layout
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector, largest_entries, scale, transpose_times
 from scpjax.linalg.sparse import Matrix

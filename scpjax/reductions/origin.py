@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.linalg.matrix import Vector, transpose_times

@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import Element, Layout
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
 from scpjax.form import Form, Point, Softness
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.linalg.matrix import (

@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.conditions import Balance, Conditions
 from scpjax.form.objective import Quadratic, Scalar

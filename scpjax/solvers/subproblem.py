@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import EXP, POSITIVE_PART, exp_difference
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.lowner import lowner_at
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.linalg.dense import small
 from scpjax.linalg.dense.gram import gram
 from scpjax.linalg.matrix import Square, Vector, dense

@@ -5,7 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Element, Layout, Spectrum, Stack, map_blocks
+from scpjax.algebra.blocks import Element, Stack
+from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.arrays import map_blocks
 
 Dense = Float[Array, "m n"]
 Square = Float[Array, "n n"]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import take
+from scpjax.arrays import take
 from scpjax.limits import TooLargeError, memory_limit
 from scpjax.linalg.matrix import diagonal
 from scpjax.linalg.sparse import ldl

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from scpjax.algebra.layout import take
+from scpjax.arrays import take
 from scpjax.linalg.dense import small
 from scpjax.linalg.dense.quasi_definite import QuasiDefinite
 from scpjax.linalg.sparse import levels, loops, tables

@@ -12,7 +12,7 @@ import scipy.sparse
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import take
+from scpjax.arrays import take
 from scpjax.linalg.sparse.block import FullBlock, full_block
 
 # Indices are 32-bit, so that they mean the same with x64 on or off.

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from scpjax.algebra.layout import Stack, map_blocks, take
+from scpjax.algebra.blocks import Stack
 from scpjax.algebra.second_order import SecondOrder
+from scpjax.arrays import map_blocks, take
 from scpjax.linalg.sparse.gram.plan import Group, gather
 from scpjax.linalg.sparse.ordering import Indices
 

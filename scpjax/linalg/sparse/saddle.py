@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Element, Layout, take
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
+from scpjax.arrays import take
 from scpjax.limits import memory_limit
 from scpjax.linalg.dense.cholesky import FIRST_SHIFT
 from scpjax.linalg.matrix import Vector, diagonal

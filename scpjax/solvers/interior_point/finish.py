@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector, largest

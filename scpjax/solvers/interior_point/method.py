@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.linalg.matrix import Vector, bend, largest, transpose_times

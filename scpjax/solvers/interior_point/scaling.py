@@ -15,7 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
 from scpjax.nonsymmetric.block import CurvedBlock
 from scpjax.nonsymmetric.scaling import BarrierScaling

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from scpjax.algebra.layout import Spectrum
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.parallel.batching import select

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import Element
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector, largest, transpose_times

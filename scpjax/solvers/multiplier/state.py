@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector

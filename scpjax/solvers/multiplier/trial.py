@@ -14,8 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import positive_part_difference
-from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector, largest

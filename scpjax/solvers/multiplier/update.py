@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar, Smooth
 from scpjax.linalg.matrix import Vector, bend, largest

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import exp_difference
-from scpjax.algebra.layout import Element
 from scpjax.algebra.softening import log_omega
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import largest

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar, Smooth
 from scpjax.linalg.matrix import (
     in_best_storage,

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scpjax.algebra.layout import Element, Layout
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.dense.cholesky import factor

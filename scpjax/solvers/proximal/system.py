@@ -18,7 +18,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from scpjax.algebra.layout import Element, Spectrum
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
 from scpjax.linalg.dense.cholesky import Cholesky, factor
 from scpjax.linalg.matrix import dense

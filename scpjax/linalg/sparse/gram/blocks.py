@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.layout import Block, map_blocks, take
+from scpjax.algebra.blocks import Block
+from scpjax.arrays import map_blocks, take
 from scpjax.linalg.sparse.gram.plan import (
     CHUNK,
     ELEMENT_COST,

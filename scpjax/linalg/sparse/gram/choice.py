@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.hermitian import RealOrComplex
-from scpjax.algebra.layout import Element, Layout, Spectrum
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.second_order import SecondOrder
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Patches, Sweep
 from scpjax.linalg.sparse.gram.hermitian import MIN_ORDER, RoundTrips, Supports, Tiles
 from scpjax.linalg.sparse.gram.plan import (

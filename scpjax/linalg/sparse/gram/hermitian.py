@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from scpjax.algebra.hermitian import RealOrComplex
-from scpjax.algebra.layout import take
+from scpjax.arrays import take
 from scpjax.linalg.sparse.gram.blocks import MAX_PATCH, join_chunks, symmetrised
 from scpjax.linalg.sparse.gram.plan import (
     CHUNK,

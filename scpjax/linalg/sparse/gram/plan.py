@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, Integer
 
-from scpjax.algebra.layout import Block, Stack
+from scpjax.algebra.blocks import Block, Stack
 
 Gram = Float[Array, " n*n"]
 Values = Float[Array, " entries"]

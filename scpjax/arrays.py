@@ -1,0 +1,35 @@
+"""Gathers, scatters and maps over arrays, in the forms that XLA compiles well."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+# Up to this many terms, a sum or a maximum within each block is faster without a loop.
+FEW_TERMS = 4
+
+
+def map_blocks(function: Callable[..., Any], *stacked: Any) -> Any:
+    """`vmap` over the copies in a stack. A lone block keeps its plain matrix products."""
+    if jax.tree.leaves(stacked)[0].shape[0] != 1:
+        return jax.vmap(function)(*stacked)
+    result = function(*jax.tree.map(lambda leaf: leaf[0], stacked))
+    return jax.tree.map(lambda leaf: leaf[None], result)
+
+
+def fold(combine: Any, terms: Array) -> Array:
+    """Reduce the first axis by a ufunc. A short one is written out, so that XLA can fuse it."""
+    is_short = 0 < len(terms) <= FEW_TERMS
+    return functools.reduce(combine, terms) if is_short else combine.reduce(terms)
+
+
+def take(values: Array, indices: np.ndarray, axis: int = 0) -> Array:
+    """Gather at fixed, valid indices, with none of the checks that traced indices need."""
+    if indices.shape == (values.shape[axis],) and np.all(indices == np.arange(len(indices))):
+        return values
+    where = (*[slice(None)] * (axis % values.ndim), indices.astype(np.int32))
+    return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
