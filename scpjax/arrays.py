@@ -33,3 +33,23 @@ def take(values: Array, indices: np.ndarray, axis: int = 0) -> Array:
         return values
     where = (*[slice(None)] * (axis % values.ndim), indices.astype(np.int32))
     return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def gather(array: Any, indices: Any) -> Any:
+    """The rows of each array in a pytree at valid indices, which may be traced."""
+    return jax.tree.map(
+        lambda leaf: (
+            jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        ),
+        array,
+    )
+
+
+def add_at(array: Array, indices: Any, terms: Array) -> Array:
+    """Add at valid indices. Checks on fixed ones would be folded, slowly, by the compiler."""
+    return array.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def sum_at(length: int, indices: Any, terms: Array) -> Array:
+    """Sum the rows of `terms` into `length` rows."""
+    return add_at(jnp.zeros((length, *terms.shape[1:]), terms.dtype), indices, terms)

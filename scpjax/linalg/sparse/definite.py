@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from scpjax.arrays import take
+from scpjax.arrays import sum_at, take
 from scpjax.limits import TooLargeError, memory_limit
 from scpjax.linalg.matrix import diagonal
 from scpjax.linalg.sparse import ldl
 from scpjax.linalg.sparse.elimination import Elimination, analyse, symmetric_graph
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
-from scpjax.linalg.sparse.gram.plan import sum_at
 from scpjax.linalg.sparse.matrix import Pattern, SparseMatrix
 from scpjax.linalg.sparse.ordering import Indices
 

@@ -9,12 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from scpjax.arrays import take
+from scpjax.arrays import add_at, take
 from scpjax.linalg.dense import small
 from scpjax.linalg.dense.quasi_definite import QuasiDefinite
 from scpjax.linalg.sparse import levels, loops, tables
 from scpjax.linalg.sparse.elimination import Elimination, Guard
-from scpjax.linalg.sparse.gram.plan import add_at
 from scpjax.linalg.sparse.ordering import Indices
 from scpjax.parallel.batching import per_member
 from scpjax.parallel.kernel import kernel

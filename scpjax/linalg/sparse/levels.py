@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from scpjax.arrays import add_at, gather
 from scpjax.linalg.sparse import loops
 from scpjax.linalg.sparse.elimination import Elimination, Guard
-from scpjax.linalg.sparse.gram.plan import add_at, gather
 from scpjax.linalg.sparse.ordering import Indices
 
 # The list of updates is a constant of the program, at 16 bytes each. A longer one is not made, and

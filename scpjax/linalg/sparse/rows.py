@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from scpjax.algebra.blocks import Stack
 from scpjax.algebra.second_order import SecondOrder
-from scpjax.arrays import map_blocks, take
-from scpjax.linalg.sparse.gram.plan import Group, gather
+from scpjax.arrays import gather, map_blocks, take
+from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.ordering import Indices
 
 # From this dimension on, a second-order cone is cheaper as a diagonal and two extra unknowns.

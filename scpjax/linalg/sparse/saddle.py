@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
-from scpjax.arrays import take
+from scpjax.arrays import sum_at, take
 from scpjax.limits import memory_limit
 from scpjax.linalg.dense.cholesky import FIRST_SHIFT
 from scpjax.linalg.matrix import Vector, diagonal
@@ -28,7 +28,7 @@ from scpjax.linalg.sparse.elimination import (
 )
 from scpjax.linalg.sparse.gram.blocks import rotation_cost
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT, gram_cost
-from scpjax.linalg.sparse.gram.plan import Group, sum_at
+from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.ldl import LDL, sources_of
 from scpjax.linalg.sparse.matrix import Pattern, SparseMatrix
 from scpjax.linalg.sparse.ordering import Indices

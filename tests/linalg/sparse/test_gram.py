@@ -9,12 +9,12 @@ import scipy.sparse
 import scpjax as sj
 from scpjax.linalg.sparse import Pattern
 from scpjax.linalg.sparse.gram import blocks as sparse_blocks
+from scpjax.linalg.sparse.gram import costs as sparse_costs
 from scpjax.linalg.sparse.gram import hermitian as sparse_hermitian
-from scpjax.linalg.sparse.gram import plan as sparse_plan
 from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Patches, Sweep
 from scpjax.linalg.sparse.gram.choice import plan, sparse_gram
+from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.gram.hermitian import RoundTrips, Supports, Tiles
-from scpjax.linalg.sparse.gram.plan import Group
 from scpjax.linalg.sparse.gram.second_order import LowRank, as_half_lines
 from tests.programs import array_sizes
 
@@ -36,7 +36,7 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(sparse_blocks, "MIN_ROWS", 4)
     monkeypatch.setattr(sparse_hermitian, "CHUNK", 500)
     monkeypatch.setattr(sparse_hermitian, "MIN_TILE", 4)
-    monkeypatch.setattr(sparse_plan, "KERNEL_COST", 3e4)
+    monkeypatch.setattr(sparse_costs, "KERNEL_COST", 3e4)
 
 
 def wide_weights(rng, layout):

@@ -10,26 +10,17 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Block
-from scpjax.arrays import map_blocks, take
-from scpjax.linalg.sparse.gram.plan import (
+from scpjax.arrays import add_at, gather, map_blocks, sum_at, take
+from scpjax.linalg.sparse.gram.costs import (
     CHUNK,
     ELEMENT_COST,
     SCATTER_COST,
     SMALL_PRODUCT_COST,
-    Gram,
-    Group,
-    Values,
-    Weights,
-    Windows,
-    add_at,
-    add_squares,
-    einsum,
-    gather,
-    loop,
-    outer_products,
     split_evenly,
-    sum_at,
 )
+from scpjax.linalg.sparse.gram.group import Group
+from scpjax.linalg.sparse.gram.products import add_squares, einsum, outer_products
+from scpjax.linalg.sparse.gram.route import Gram, Values, Weights, Windows, loop
 
 # A chunk has at least this many rows, or adding its product to the total would dominate.
 MIN_ROWS = 256

@@ -18,17 +18,12 @@ from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.second_order import SecondOrder
 from scpjax.algebra.spectrum import Spectrum
+from scpjax.arrays import sum_at
 from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Patches, Sweep
+from scpjax.linalg.sparse.gram.costs import CHUNK, KERNEL_COST, size_classes
+from scpjax.linalg.sparse.gram.group import Group, Indices
 from scpjax.linalg.sparse.gram.hermitian import MIN_ORDER, RoundTrips, Supports, Tiles
-from scpjax.linalg.sparse.gram.plan import (
-    CHUNK,
-    KERNEL_COST,
-    Group,
-    Indices,
-    Route,
-    size_classes,
-    sum_at,
-)
+from scpjax.linalg.sparse.gram.route import Route
 from scpjax.linalg.sparse.gram.second_order import LowRank, as_half_lines
 from scpjax.linalg.sparse.matrix import Pattern, SparseMatrix
 

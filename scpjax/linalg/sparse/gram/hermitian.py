@@ -15,32 +15,20 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from scpjax.algebra.hermitian import RealOrComplex
-from scpjax.arrays import take
+from scpjax.arrays import gather, sum_at, take
 from scpjax.linalg.sparse.gram.blocks import MAX_PATCH, join_chunks, symmetrised
-from scpjax.linalg.sparse.gram.plan import (
+from scpjax.linalg.sparse.gram.costs import (
     CHUNK,
     ELEMENT_COST,
     KERNEL_COST,
-    MAX_UNROLLED,
     SCATTER_COST,
     SMALL_PRODUCT_COST,
-    Gram,
-    Group,
-    Indices,
-    Values,
-    Weights,
-    Windows,
-    add_squares,
-    einsum,
-    gather,
-    loop,
-    outer_products,
-    ranks,
     size_classes,
     split_evenly,
-    sum_at,
-    table,
 )
+from scpjax.linalg.sparse.gram.group import Group, Indices, ranks, table
+from scpjax.linalg.sparse.gram.products import MAX_UNROLLED, add_squares, einsum, outer_products
+from scpjax.linalg.sparse.gram.route import Gram, Values, Weights, Windows, loop
 
 # A tile has at least this order, or adding its product to the total would dominate.
 MIN_TILE = 16

@@ -17,22 +17,11 @@ from jax import lax
 from jaxtyping import Array
 
 from scpjax.algebra.orthant import HALF_LINE
-from scpjax.linalg.sparse.gram.plan import (
-    KERNEL_COST,
-    SCATTER_COST,
-    Gram,
-    Group,
-    Route,
-    Values,
-    Weights,
-    Windows,
-    add_at,
-    add_squares,
-    einsum,
-    gather,
-    loop,
-    sum_at,
-)
+from scpjax.arrays import add_at, gather, sum_at
+from scpjax.linalg.sparse.gram.costs import KERNEL_COST, SCATTER_COST
+from scpjax.linalg.sparse.gram.group import Group
+from scpjax.linalg.sparse.gram.products import add_squares, einsum
+from scpjax.linalg.sparse.gram.route import Gram, Route, Values, Weights, Windows, loop
 
 # Up to this rank, a product costs less than adding its result to the Gram matrix.
 HEAVY_ROWS = 28
