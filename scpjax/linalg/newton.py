@@ -21,13 +21,13 @@ from scpjax.linalg.dense.cholesky import DenseFactor
 from scpjax.linalg.matrix import Vector, bend
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix, SparseMatrix
-from scpjax.linalg.sparse.saddle import Plan, SparseFactor, plan_for
+from scpjax.linalg.sparse.saddle import FactorPlan, SparseFactor, plan_for
 
 # An accelerator keeps a Newton matrix dense up to this order. A batched Cholesky factor is then one
 # library call, where a sparse one is a launch for each level of its tree.
 DENSE_ON_ACCELERATOR = 256
 # On a CPU this many members go through a sparse factor side by side: one cache line of float64.
-LANES = 8
+MAX_LANES = 8
 # They have fewer if their factors would together hold more numbers than this.
 MAX_IN_LANES = 2**24
 
@@ -70,7 +70,7 @@ class NewtonSystem(eqx.Module):
         return DenseFactor.of(self.hessian, self.A, weights, ridge)
 
 
-def sparse_plan(hessian: Matrix | None, A: Matrix, layout: Layout) -> Plan | None:
+def sparse_plan(hessian: Matrix | None, A: Matrix, layout: Layout) -> FactorPlan | None:
     """The plan of a sparse factor, where that is estimated to cost less than a dense one."""
     if not isinstance(A, SparseMatrix) or not isinstance(hessian, SparseMatrix | None):
         return None
@@ -79,8 +79,8 @@ def sparse_plan(hessian: Matrix | None, A: Matrix, layout: Layout) -> Plan | Non
     return plan_for(None if hessian is None else hessian.pattern, A.pattern, layout)
 
 
-def lanes_for(plan: Plan | None) -> int:
+def lanes_for(plan: FactorPlan | None) -> int:
     """How many members of a batch a CPU should take through such a system at a time."""
     if plan is None or plan.elimination.is_mostly_dense:
         return 1
-    return max(1, min(LANES, MAX_IN_LANES // plan.elimination.size))
+    return max(1, min(MAX_LANES, MAX_IN_LANES // plan.elimination.size))

@@ -15,7 +15,7 @@ from scpjax.algebra.eigh import ROTATIONS
 from scpjax.linalg.newton import lanes_for
 from scpjax.linalg.sparse import SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
-from scpjax.linalg.sparse.saddle import Plan
+from scpjax.linalg.sparse.saddle import FactorPlan
 from scpjax.parallel.mesh import batch_size, resized
 from scpjax.pipeline.memory import plan_of
 from scpjax.pipeline.path import restate
@@ -61,7 +61,7 @@ def default_chunk(problem: Problem, mesh: Mesh | AbstractMesh | None) -> int:
     return max(1, min(ACCELERATOR_MEMBERS, fitting, MAX_WORKSPACE // max(1, workspace)))
 
 
-def member_plan(problem: Problem) -> Plan | None:
+def member_plan(problem: Problem) -> FactorPlan | None:
     """The plan of one member's Newton system, if that is sparse."""
     if isinstance(problem, ConvexProgram) or not isinstance(problem.A, SparseMatrix):
         return None
@@ -83,7 +83,7 @@ def member_plan(problem: Problem) -> Plan | None:
 
 
 @functools.lru_cache(PLANS_KEPT)
-def _traced_plan(structure: Any, *shapes: jax.ShapeDtypeStruct) -> Plan | None:
+def _traced_plan(structure: Any, *shapes: jax.ShapeDtypeStruct) -> FactorPlan | None:
     member, plans = jax.tree.unflatten(structure, shapes), []
     jax.eval_shape(
         lambda p: plans.append(plan_of(restate(p, choose_split(p), None).chain.form)), member

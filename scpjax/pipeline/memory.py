@@ -6,10 +6,10 @@ from scpjax.form import Form
 from scpjax.form.objective import Quadratic
 from scpjax.limits import check_size
 from scpjax.linalg.newton import sparse_plan
-from scpjax.linalg.sparse.saddle import Plan
+from scpjax.linalg.sparse.saddle import FactorPlan
 
 
-def plan_of(form: Form) -> Plan | None:
+def plan_of(form: Form) -> FactorPlan | None:
     """The plan of the form's Newton system, if that is sparse."""
     if not isinstance(form.objective, Quadratic):
         return None

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from scpjax.parallel.kernel import as_one_kernel
 
 # Rows are padded to a multiple of this, so that vector instructions leave no remainder.
-LANES = 4
+VECTOR_WIDTH = 4
 # The rows that one pass over the product takes in. With fewer, jaxlib 0.10 does not vectorise it.
 ROWS_AT_ONCE = 8
 
@@ -39,7 +39,7 @@ def gram(A: Float[Array, "m n"], weights: Float[Array, " m"]) -> Float[Array, "n
 def cross(left: Float[Array, "m n"], right: Float[Array, "m n"]) -> Float[Array, "n n"]:
     """leftᵀ right."""
     m, n = left.shape
-    width = n + -n % LANES
+    width = n + -n % VECTOR_WIDTH
 
     def grouped(rows: Array) -> Array:
         rows = jnp.pad(rows, ((0, -m % ROWS_AT_ONCE), (0, width - n)))
@@ -60,7 +60,7 @@ def inverse_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     Column j of Lᵀ holds the coefficients, and then makes way for L⁻¹.
     """
     n = len(matrix)
-    padded = jnp.pad(matrix, ((0, 0), (0, -n % LANES)))
+    padded = jnp.pad(matrix, ((0, 0), (0, -n % VECTOR_WIDTH)))
     index = np.arange(padded.shape[1])
 
     def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

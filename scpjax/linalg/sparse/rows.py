@@ -50,9 +50,9 @@ def part_for(stack: Stack, entries: Group, n: int, unknowns: int) -> Part:
     """The part for a stack's entries, whose own unknowns are numbered from `unknowns` on."""
     if stack.block.dim == 1:
         return Plain(stack, entries, n)
-    return (
-        LowRank(stack, entries, n, unknowns) if is_low_rank(stack) else Patches(stack, entries, n)
-    )
+    if is_low_rank(stack):
+        return DiagonalPlusRankTwo(stack, entries, n, unknowns)
+    return DenseBlocks(stack, entries, n)
 
 
 def is_low_rank(stack: Stack) -> bool:
@@ -72,7 +72,7 @@ class Plain:
         return Values([take(data, self.source)], compliance.ravel(), compliance.ravel())
 
 
-class LowRank(Plain):
+class DiagonalPlusRankTwo(Plain):
     """Large second-order cones: W⁻¹ is a multiple of the identity, changed along two idempotents.
 
     It grows along one and shrinks along the other, which gives an extra unknown of each sign.
@@ -103,7 +103,7 @@ class LowRank(Plain):
         return Values(entries, middle, low)
 
 
-class Patches:
+class DenseBlocks:
     """Other blocks: dense on the columns that touch them, and rotated into Peirce coordinates."""
 
     is_rotated = True
@@ -127,13 +127,13 @@ class Patches:
     def values(self, data: Array, bases: Any, compliance: Array) -> Values:
         rotate, entries = jax.vmap(self.block.to_peirce, in_axes=(None, 0)), []
         for members, table, kept in self.classes:
-            patches = take(jnp.pad(data, (1, 0)), table.ravel()).reshape(table.shape)
+            blocks = take(jnp.pad(data, (1, 0)), table.ravel()).reshape(table.shape)
             own = (
                 bases
                 if len(members) == len(compliance)
                 else gather(bases, members.astype(np.int32))
             )
-            rotated = map_blocks(lambda patch, basis: rotate(basis, patch), patches, own)
+            rotated = map_blocks(lambda block, basis: rotate(basis, block), blocks, own)
             entries.append(take(rotated.ravel(), kept))
         return Values(entries, compliance.ravel(), compliance.ravel())
 

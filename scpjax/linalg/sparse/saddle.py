@@ -43,7 +43,7 @@ DENSE_OVERHEAD = 3e5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Plan:
+class FactorPlan:
     """How to assemble and factor the system for one pattern of P and A, and one cone.
 
     Attributes:
@@ -61,7 +61,7 @@ class Plan:
 
 
 @functools.lru_cache(PLANS_KEPT)
-def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> Plan | None:
+def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> FactorPlan | None:
     """The plan, or None if a dense Newton matrix costs less or the factor would not fit in memory.
 
     P has a symmetric pattern in which no position repeats.
@@ -77,10 +77,10 @@ def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> Plan | None:
         for stack, group in zip(layout.stacks, groups, strict=True)
         if group.copies and not is_low_rank(stack)
     ]
-    patches = sum(block.dim * count for block, count in touched)
+    filled = sum(block.dim * count for block, count in touched)
     rotations = sum(rotation_cost(block) * count for block, count in touched if block.dim > 1)
     most = memory_limit() / np.dtype(float).itemsize
-    if not n or rotations + ENTRY_COST * (patches + m) > dense or patches > most:
+    if not n or rotations + ENTRY_COST * (filled + m) > dense or filled > most:
         return None
 
     parts: list[Part] = []
@@ -106,7 +106,7 @@ def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> Plan | None:
         elimination, np.concatenate([every, below]), np.concatenate([every, right])
     )
     late = np.flatnonzero(elimination.places[n + A.rows] > elimination.places[A.columns])
-    return Plan(elimination, sources, parts, couplings, merged, late)
+    return FactorPlan(elimination, sources, parts, couplings, merged, late)
 
 
 class SparseFactor(eqx.Module):
@@ -114,14 +114,14 @@ class SparseFactor(eqx.Module):
 
     ldl: LDL
     variables: int = eqx.field(static=True)
-    plan: Plan = eqx.field(static=True)
+    plan: FactorPlan = eqx.field(static=True)
 
     is_cheap = False
 
     @classmethod
     def of(
         cls,
-        plan: Plan,
+        plan: FactorPlan,
         hessian: SparseMatrix | None,
         A: Rotated,
         weights: Element,

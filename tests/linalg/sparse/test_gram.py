@@ -11,19 +11,19 @@ from scpjax.linalg.sparse import Pattern
 from scpjax.linalg.sparse.gram import blocks as sparse_blocks
 from scpjax.linalg.sparse.gram import costs as sparse_costs
 from scpjax.linalg.sparse.gram import hermitian as sparse_hermitian
-from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Patches, Sweep
+from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Submatrices, Sweep
 from scpjax.linalg.sparse.gram.choice import plan, sparse_gram
 from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.gram.hermitian import RoundTrips, Supports, Tiles
-from scpjax.linalg.sparse.gram.second_order import LowRank, as_half_lines
+from scpjax.linalg.sparse.gram.second_order import SparsePlusLowRank, as_half_lines
 from tests.programs import array_sizes
 
 ROUTES = {
     "pairs": Pairs,
-    "patches": Patches,
+    "submatrices": Submatrices,
     "panels": Panels,
     "sweep": Sweep,
-    "low rank": lambda group: LowRank(group, [Pairs(as_half_lines(group))]),
+    "low rank": lambda group: SparsePlusLowRank(group, [Pairs(as_half_lines(group))]),
     "tiles": lambda group: Tiles(Supports(group)),
     "round trips": lambda group: RoundTrips(Supports(group)),
 }
@@ -84,12 +84,12 @@ def sparse(dense):
     ("route", "block", "copies", "density", "full_column"),
     [
         ("pairs", sj.Nonnegative(1), 30, 0.2, True),
-        ("patches", sj.Nonnegative(1), 30, 0.2, False),
+        ("submatrices", sj.Nonnegative(1), 30, 0.2, False),
         ("panels", sj.Nonnegative(1), 30, 0.2, False),
-        ("patches", sj.ComplexSemidefinite(2), 11, 0.03, False),
+        ("submatrices", sj.ComplexSemidefinite(2), 11, 0.03, False),
         ("panels", sj.SecondOrder(2), 7, 0.2, True),
         ("sweep", sj.QuaternionSemidefinite(2), 3, 0.2, True),
-        ("patches", sj.Albert(), 2, 0.02, False),
+        ("submatrices", sj.Albert(), 2, 0.02, False),
         ("low rank", sj.SecondOrder(70), 3, 0.05, True),
         ("tiles", sj.Semidefinite(13), 3, 0.02, True),
         ("tiles", sj.ComplexSemidefinite(13), 2, 0.01, True),
@@ -167,9 +167,9 @@ def test_routes_follow_the_pattern():
     assert routes_for(cone, diagonal, np.arange(150)) == [Tiles]
     assert routes_for(cone, rng.permutation(cone.dim)[:2000], np.arange(2000)) == [RoundTrips]
     rows = np.arange(20_000)
-    assert routes_for(sj.SecondOrder(20_000), rows, rows % 500) == [LowRank]
+    assert routes_for(sj.SecondOrder(20_000), rows, rows % 500) == [SparsePlusLowRank]
     assert routes_for(sj.Nonnegative(20_000), rows, rows % 500) == [Pairs]
-    assert routes_for(sj.Product(*[sj.SecondOrder(4)] * 5000), rows, rows % 500) == [Patches]
+    assert routes_for(sj.Product(*[sj.SecondOrder(4)] * 5000), rows, rows % 500) == [Submatrices]
     assert routes_for(sj.Nonnegative(100), rows // 200, rows % 400) == [Panels]
 
 

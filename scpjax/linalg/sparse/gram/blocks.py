@@ -25,7 +25,7 @@ from scpjax.linalg.sparse.gram.route import Gram, Values, Weights, Windows, loop
 # A chunk has at least this many rows, or adding its product to the total would dominate.
 MIN_ROWS = 256
 # One block is made dense whole if it has at most this many elements,
-MAX_PATCH = 4 * CHUNK
+MAX_SUBMATRIX = 4 * CHUNK
 # or at most this many for each of its entries.
 MAX_FILL = 4
 
@@ -38,7 +38,7 @@ def rotation_cost(block: Block) -> float:
 
 def fits_densely(group: Group, width: int) -> bool:
     """Whether one copy, made dense on `width` columns, keeps memory bounded."""
-    return group.block.dim * width <= max(MAX_PATCH, MAX_FILL * len(group.row) / group.copies)
+    return group.block.dim * width <= max(MAX_SUBMATRIX, MAX_FILL * len(group.row) / group.copies)
 
 
 class Pairs:
@@ -82,14 +82,14 @@ class _Dense:
         """√W B for one chunk."""
         entries, target = self.windows.read(chunk, values)
         shape = (self.size, self.width, self.block.dim)
-        patches = sum_at(int(np.prod(shape)), target, entries).reshape(shape)
+        submatrices = sum_at(int(np.prod(shape)), target, entries).reshape(shape)
         bases, weights = gather((bases, weights), gather(self.members, chunk))
         rotate = jax.vmap(self.block.to_peirce, in_axes=(None, 0))
-        rotated = map_blocks(lambda patch, basis: rotate(basis, patch), patches, bases)
+        rotated = map_blocks(lambda submatrix, basis: rotate(basis, submatrix), submatrices, bases)
         return rotated * jnp.sqrt(weights)[:, None, :]
 
 
-class Patches(_Dense):
+class Submatrices(_Dense):
     """Blocks that few columns touch: each gives a small dense square on its own columns."""
 
     def __init__(self, group: Group) -> None:
@@ -105,7 +105,7 @@ class Patches(_Dense):
     @staticmethod
     def cost(group: Group) -> float:
         fits = fits_densely(group, group.width)
-        return group.copies * Patches.cost_of_one(group.block, group.width) if fits else np.inf
+        return group.copies * Submatrices.cost_of_one(group.block, group.width) if fits else np.inf
 
     def add(self, gram: Gram, values: Values, bases: Any, weights: Weights) -> Gram:
         def step(chunk: Array, gram: Gram) -> Gram:

@@ -19,12 +19,12 @@ from scpjax.algebra.layout import Layout
 from scpjax.algebra.second_order import SecondOrder
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.arrays import sum_at
-from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Patches, Sweep
+from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Submatrices, Sweep
 from scpjax.linalg.sparse.gram.costs import CHUNK, KERNEL_COST, size_classes
 from scpjax.linalg.sparse.gram.group import Group, Indices
 from scpjax.linalg.sparse.gram.hermitian import MIN_ORDER, RoundTrips, Supports, Tiles
 from scpjax.linalg.sparse.gram.route import Route
-from scpjax.linalg.sparse.gram.second_order import LowRank, as_half_lines
+from scpjax.linalg.sparse.gram.second_order import SparsePlusLowRank, as_half_lines
 from scpjax.linalg.sparse.matrix import Pattern, SparseMatrix
 
 # Places in the flattened result are 32-bit integers.
@@ -37,7 +37,7 @@ ROUNDING_PENALTY = 1.5
 PLANS_KEPT = 8
 
 
-class Plan(NamedTuple):
+class GramPlan(NamedTuple):
     """The routes for each stack and, if positions repeat, the distinct position of each entry."""
 
     routes: list[list[Route]]
@@ -70,13 +70,15 @@ def sparse_gram(A: SparseMatrix, spectrum: Spectrum, pair_weights: Element) -> F
 
 
 @functools.lru_cache(PLANS_KEPT)
-def plan(pattern: Pattern, layout: Layout) -> Plan:
+def plan(pattern: Pattern, layout: Layout) -> GramPlan:
     """Choose and prepare the routes for a pattern."""
     n, (rows, columns, merged) = pattern.shape[1], pattern.distinct
     if n > MAX_COLUMNS:
         raise ValueError(f"The Newton matrix is dense, and order {n} is above {MAX_COLUMNS}.")
     groups = (Group.of_stack(stack, n, rows, columns) for stack in layout.stacks)
-    return Plan([_for_stack(group).routes() if group.copies else [] for group in groups], merged)
+    return GramPlan(
+        [_for_stack(group).routes() if group.copies else [] for group in groups], merged
+    )
 
 
 def gram_cost(stacks: list[Group]) -> float:
@@ -94,8 +96,8 @@ def _for_stack(stack: Group) -> Choice:
     if stack.copies:
         width = len(np.unique(stack.column))
         in_panels, panel_cost = np.zeros(stack.copies, bool), 0.0
-        patch_cost = functools.partial(Patches.cost_of_one, stack.block)
-        for chosen in size_classes(stack.widths, patch_cost):
+        submatrix_cost = functools.partial(Submatrices.cost_of_one, stack.block)
+        for chosen in size_classes(stack.widths, submatrix_cost):
             group = stack.subset(chosen)
             own, shared = _for_class(group), Panels.cost(group, width)
             if shared <= own.cost:
@@ -118,14 +120,14 @@ def _listed_rows(rows: Group) -> np.ndarray:
 def _for_class(group: Group) -> Choice:
     """The best route that works on each copy's own columns."""
     block = group.block
-    plain = _only(Patches, group)
+    plain = _only(Submatrices, group)
     if plain.cost <= KERNEL_COST or block.dim == 1:
         return plain
     exact, rounded = [plain], [_only(Sweep, group)]
-    if isinstance(block, SecondOrder) and LowRank.cost(group) < plain.cost:
+    if isinstance(block, SecondOrder) and SparsePlusLowRank.cost(group) < plain.cost:
         rows = _for_stack(as_half_lines(group))
-        cost = LowRank.cost(group) + rows.cost
-        rounded.append(Choice(cost, lambda: [LowRank(group, rows.routes())]))
+        cost = SparsePlusLowRank.cost(group) + rows.cost
+        rounded.append(Choice(cost, lambda: [SparsePlusLowRank(group, rows.routes())]))
     if isinstance(block, RealOrComplex) and block.k >= MIN_ORDER:
         supports = Supports(group)
         exact.append(_only(Tiles, supports))

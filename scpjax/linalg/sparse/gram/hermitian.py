@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.arrays import gather, sum_at, take
-from scpjax.linalg.sparse.gram.blocks import MAX_PATCH, join_chunks, symmetrised
+from scpjax.linalg.sparse.gram.blocks import MAX_SUBMATRIX, join_chunks, symmetrised
 from scpjax.linalg.sparse.gram.costs import (
     CHUNK,
     ELEMENT_COST,
@@ -123,7 +123,9 @@ class Tiles:
     @staticmethod
     def _tiling(supports: Supports) -> tuple[int, int]:
         # A tile of each column, and a strip of Q for each entry, must both stay small.
-        most = min((CHUNK / supports.width) ** 0.5, MAX_PATCH / np.bincount(supports.copy).max())
+        most = min(
+            (CHUNK / supports.width) ** 0.5, MAX_SUBMATRIX / np.bincount(supports.copy).max()
+        )
         return split_evenly(supports.k, max(most, MIN_TILE))
 
     @staticmethod
@@ -209,7 +211,7 @@ class RoundTrips:
         owned = np.flatnonzero((row <= column) == ((row + column) % 2 == 0))
         rank = ranks(supports.copy[owned] * k + row[owned], column[owned])
         depth = int(rank.max()) + 1
-        if depth * SMALL_PRODUCT_COST < k and k * k * depth <= max(MAX_PATCH, 4 * k * k):
+        if depth * SMALL_PRODUCT_COST < k and k * k * depth <= max(MAX_SUBMATRIX, 4 * k * k):
             return owned, rank, depth
         return owned, column[owned], k
 

@@ -33,7 +33,7 @@ def as_half_lines(group: Group) -> Group:
     return Group.of(HALF_LINE, group.n, rows, group.column, group.source)
 
 
-class LowRank:
+class SparsePlusLowRank:
     """Second-order cones whose rows, as half-lines, go by `row_routes`."""
 
     def __init__(self, group: Group, row_routes: list[Route]) -> None:
