@@ -178,7 +178,7 @@ def _iterate(
     infeasible, unbounded = status == Status.primal_infeasible, status == Status.dual_infeasible
     invalid = status == Status.invalid_data
     z = jnp.where(infeasible, z / -(program.b @ z), jnp.where(unbounded, 0, z))
-    s = jnp.where(infeasible | unbounded, program.pull(z), s)
+    s = jnp.where(infeasible | unbounded, program.transpose_times(z), s)
     x = jnp.where(unbounded, x / largest(x), jnp.where(infeasible | invalid, 0, x))
     limits = [jnp.inf, -jnp.inf, jnp.nan]
     objective = jnp.select([infeasible, unbounded, invalid], limits, outcome.verdict.objective)

@@ -223,7 +223,7 @@ def _multiplier_newton_step(
     def value(x: Vector) -> Scalar:
         return subproblem(x, form, log_multiplier, mu)
 
-    size = largest(slope) + largest(column_peaks) * largest(z) + largest(system.bend(x))
+    size = largest(slope) + largest(column_peaks) * largest(z) + largest(system.hessian_times(x))
     reach = jnp.abs(log_multiplier) / rates + jnp.abs(form.b) + 1 / rates
     noise = size * jnp.sum(jnp.abs(x)) + largest(z) * jnp.sum(reach)
     moved = backtrack(lambda length: x + length * dx, value, x, gradient @ dx, noise)

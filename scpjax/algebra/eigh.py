@@ -39,12 +39,12 @@ def _jacobi(matrix: Matrix) -> Decomposition:
         tangent = coupling / jnp.where(pivot == 0, 1, pivot)
         cosine = 1 / jnp.sqrt(1 + (tangent * tangent.conj()).real)
 
-        def turn(rows: Matrix) -> Matrix:
+        def rotate_rows(rows: Matrix) -> Matrix:
             first = cosine * (rows[0] + tangent * rows[1])
             second = cosine * (rows[1] - tangent.conj() * rows[0])
             return jnp.stack([second, *rows[2:], first])
 
-        return turn(turn(matrix).conj().T), turn(vectors)
+        return rotate_rows(rotate_rows(matrix).conj().T), rotate_rows(vectors)
 
     start = (matrix, jnp.asarray(np.eye(k), matrix.dtype))
     diagonal, adjoint = jax.lax.fori_loop(0, ROTATIONS[k], rotate, start)

@@ -42,8 +42,8 @@ class LownerDerivative(eqx.Module):
 
     def __call__(self, h: Element) -> Element:
         def curvature(k: Element, h: Element, at: Spectrum, parameters: Any) -> Element:
-            bend = _second_derivative(phi, k, h, at, parameters)
-            return bend if at.layout.is_symmetric else bend + at.nonsymmetric_curvature(k, h)
+            second = _second_derivative(phi, k, h, at, parameters)
+            return second if at.layout.is_symmetric else second + at.nonsymmetric_curvature(k, h)
 
         phi = self.phi
         change = vanishing(curvature, self.x, h, self.spectrum, self.parameters)

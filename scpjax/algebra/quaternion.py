@@ -53,11 +53,11 @@ def _tridiagonalise(matrix: Matrix) -> tuple[Float[Array, "k k"], Matrix]:
         _, phase = polar(column[:, j + 1, None], one)
         _, normal = polar(column + is_head * phase, is_head * one)
 
-        def turn(rows: Matrix) -> Matrix:
+        def reflect(rows: Matrix) -> Matrix:
             rows = rows - 2 * multiply(normal, multiply(adjoint(normal), rows))
             return jnp.where(is_head, multiply(adjoint(phase), rows[:, j + 1, None]), rows)
 
-        return turn(adjoint(turn(matrix))), turn(unitary)
+        return reflect(adjoint(reflect(matrix))), reflect(unitary)
 
     identity = one * jnp.eye(k, dtype=matrix.dtype)[None]
     reduced, inverse = jax.lax.fori_loop(0, k - 1, eliminate, (matrix, identity))

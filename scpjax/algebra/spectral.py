@@ -134,7 +134,7 @@ def _inverse_gaps(spectrum: Spectrum) -> Element:
     return jnp.where(tied, 0, 1 / jnp.where(tied, 1, gap))
 
 
-def _bend(k: Element, coordinates: Element, spectrum: Spectrum) -> Element:
+def _peirce_product(k: Element, coordinates: Element, spectrum: Spectrum) -> Element:
     return spectrum.to_peirce(k) * coordinates
 
 
@@ -152,9 +152,10 @@ def _eigenvalues_jvp(curved: bool, primals: Any, tangents: Any) -> tuple[Array, 
     tangent = (scale**0.5 * coordinates)[layout.is_diagonal]
     if curved and not layout.is_half_line.all():
         # Each pair of eigenvalues repels, with the square of its coupling over its gap.
-        push = vanishing(_bend, x, coordinates, spectrum) * (scale * _inverse_gaps(spectrum))
+        repulsion = vanishing(_peirce_product, x, coordinates, spectrum)
+        repulsion *= scale * _inverse_gaps(spectrum)
         left, right = _pair_indices(layout)
-        tangent = tangent.at[left].add(push).at[right].add(-push)
+        tangent = tangent.at[left].add(repulsion).at[right].add(-repulsion)
     return _eigenvalues(curved, *primals), tangent
 
 
@@ -168,10 +169,10 @@ def _frame(x: Element, spectrum: Spectrum) -> Float[Array, "rank dim"]:
 def _frame_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     x, spectrum = primals
     left, right = _pair_indices(spectrum.layout)
-    turn = frozen(_inverse_gaps(spectrum), x) * spectrum.to_peirce(tangents[0])
+    rotation = frozen(_inverse_gaps(spectrum), x) * spectrum.to_peirce(tangents[0])
 
     def change(i: Array) -> Element:
-        return spectrum.from_peirce(((left == i).astype(x.dtype) - (right == i)) * turn)
+        return spectrum.from_peirce(((left == i).astype(x.dtype) - (right == i)) * rotation)
 
     return _frame(*primals), jax.vmap(change)(_decreasing(spectrum))
 

@@ -95,8 +95,8 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Attached, Attached]:
     def times(step: Array) -> Array:
         dx, u = step[:n], step[n:]
         dz = dual_change(A @ dx + u)
-        bend = jax.jvp(form.objective.gradient, (x,), (dx,))[1]
-        return jnp.concatenate([bend + transpose_times(A, dz), dz - u])
+        hessian_dx = jax.jvp(form.objective.gradient, (x,), (dx,))[1]
+        return jnp.concatenate([hessian_dx + transpose_times(A, dz), dz - u])
 
     @jax.default_matmul_precision("highest")
     def solve(_: Any, side: Array) -> Array:

@@ -56,10 +56,10 @@ def attach(program: Program, point: Point, usable: Bool[Array, ""], matrix_free:
 @per_member
 def _curvature(program: Program, x: Element, s: Element) -> Scalar:
     """The unit of f in which its Hessian has size 1 or, for a linear f, s has the size of x."""
-    gradient, bend = jax.jvp(program.objective.gradient, (x,), (x,))
-    slope, stiffness = jnp.maximum(largest(gradient), largest(s)), largest(bend)
+    gradient, hessian_x = jax.jvp(program.objective.gradient, (x,), (x,))
+    slope, curvature = jnp.maximum(largest(gradient), largest(s)), largest(hessian_x)
     least = LEAST_CURVATURE[x.dtype.name] * slope
-    unit = jnp.where(stiffness > 0, jnp.maximum(stiffness, least), slope) / largest(x)
+    unit = jnp.where(curvature > 0, jnp.maximum(curvature, least), slope) / largest(x)
     return jnp.where((unit > 0) & (unit < jnp.inf), unit, 1)
 
 
@@ -73,7 +73,7 @@ class _Linearised(eqx.Module):
         program, spectrum = self.system.program, self.system.spectrum
         dx, (dz, u) = solution[0], jnp.split(solution[1], [len(program.b)])
         ds = self.pair_weights * (u - spectrum.to_peirce(dx))
-        top = self.system.bend(dx) + program.pull(dz) - spectrum.from_peirce(ds)
+        top = self.system.hessian_times(dx) + program.transpose_times(dz) - spectrum.from_peirce(ds)
         return right_side[0] - top, right_side[1] - jnp.concatenate([program.image(dx), ds - u])
 
     def regularised_solve(self, right_side: Pair) -> Pair:
@@ -117,7 +117,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, matrix_free: bool) -> tuple[Atta
 
     def conditions(program: Program) -> tuple[Array, Scalar]:
         r = program.image(x) - program.b
-        stationarity = program.objective.gradient(x) + program.pull(z)
+        stationarity = program.objective.gradient(x) + program.transpose_times(z)
         left_sides = jnp.concatenate([stationarity, r, jnp.zeros_like(x)])
         return -left_sides, program.objective.value(x) + z @ r
 
@@ -129,8 +129,10 @@ def _attach_jvp(primals: Any, tangents: Any, *, matrix_free: bool) -> tuple[Atta
 
     def times(step: Array) -> Array:
         dx, dz, u = jnp.split(step, [n, n + m])
-        ds, bend = derivative(u - dx), jax.jvp(program.objective.gradient, (x,), (dx,))[1]
-        return jnp.concatenate([bend + program.pull(dz) - ds, program.image(dx), ds - u])
+        ds, hessian_dx = derivative(u - dx), jax.jvp(program.objective.gradient, (x,), (dx,))[1]
+        return jnp.concatenate(
+            [hessian_dx + program.transpose_times(dz) - ds, program.image(dx), ds - u]
+        )
 
     @jax.default_matmul_precision("highest")
     def solve(_: Any, side: Array) -> Array:

@@ -30,8 +30,8 @@ Pair = tuple[Vector, Element]
 # δ² must stand well above rounding error, as the Newton matrix spans δ to 1/δ. Singular values
 # of the scaled system well below δ count as zero.
 REGULARISATION = {"float64": 3e-7, "float32": 1.5e-3}
-# H gets δt and the rows δ/t, where t is a middling curvature. This bounds t and its reciprocal.
-MAX_TILT = {"float64": 1e6, "float32": 1.0}
+# H gets δt and the rows δ/t, where t is a typical curvature. This bounds t and its reciprocal.
+MAX_CURVATURE = {"float64": 1e6, "float32": 1.0}
 # Each sweep gains δ/σ for a singular value σ. They end once a correction is this share of the
 # solution, which leaves about its square.
 CONVERGED = {"float64": 1e-5, "float32": 1e-3}
@@ -52,7 +52,7 @@ class System(eqx.Module):
     def residual(self, right_side: Pair, solution: Pair) -> Pair:
         (top, bottom), (dx, u), A = right_side, solution, self.newton.A
         dz = self.pair_weights * (A.times(dx) + u)
-        return top - self.newton.bend(dx) - A.transpose_times(dz), bottom - dz + u
+        return top - self.newton.hessian_times(dx) - A.transpose_times(dz), bottom - dz + u
 
     def regularised_solve(self, right_side: Pair) -> Pair:
         top, bottom = right_side
@@ -72,15 +72,15 @@ def factor_system(hessian: Matrix | None, A: Any, spectrum: Spectrum, weights: E
 
 @jax.default_matmul_precision("highest")
 def _factor(hessian: Matrix | None, A: Any, spectrum: Spectrum, weights: Element) -> Factor:
-    delta, tilt = (
+    delta, curvature = (
         REGULARISATION[weights.dtype.name],
-        _middling_curvature(hessian, spectrum, weights),
+        _typical_curvature(hessian, spectrum, weights),
     )
     system = NewtonSystem.of(hessian, A.formed() if isinstance(A, Scaled) else A, spectrum)
-    return system.factor(weights / (1 - weights + delta / tilt * weights), delta * tilt)
+    return system.factor(weights / (1 - weights + delta / curvature * weights), delta * curvature)
 
 
-def _middling_curvature(hessian: Matrix | None, spectrum: Spectrum, weights: Element) -> Scalar:
+def _typical_curvature(hessian: Matrix | None, spectrum: Spectrum, weights: Element) -> Scalar:
     """The geometric mean of the least and the greatest curvature, of f and of the cones' faces.
 
     The units were chosen before the solution was known, and may leave all of it far from 1.
@@ -88,7 +88,7 @@ def _middling_curvature(hessian: Matrix | None, spectrum: Spectrum, weights: Ele
     curved = (weights > 0) & (weights < 1) & (spectrum.left != spectrum.right)
     sizes = jnp.where(curved, weights / (1 - weights), 0)
     sizes = sizes if hessian is None else jnp.concatenate([sizes, diagonal(hessian)])
-    limit, most = MAX_TILT[weights.dtype.name], largest(sizes)
+    limit, most = MAX_CURVATURE[weights.dtype.name], largest(sizes)
     least = jnp.maximum(jnp.min(sizes, where=sizes > 0, initial=jnp.inf), most / limit**1.5)
     return jnp.where(most > 0, jnp.clip(jnp.sqrt(least * most), 1 / limit, limit), 1)
 

@@ -57,14 +57,14 @@ class Form(eqx.Module):
         """Ax + s = b, ∇f + Aᵀz = 0 and xᵀ∇f + bᵀz = 0."""
         (x, s, z), objective = point, self.objective
         image, s, b = (jnp.where(self.active, rows, 0) for rows in (self.A @ x, s, self.b))
-        gradient, pull = objective.gradient(x), transpose_times(self.A, z)
+        gradient, dual_image = objective.gradient(x), transpose_times(self.A, z)
         # A bound counts in its own block alone, so that one huge bound excuses no other row.
         reach = jnp.maximum(largest(image), self.layout.block_max(jnp.abs(b)))
         linear = [objective.q] if isinstance(objective, Quadratic) else []
         value = objective.value(x)
         return Conditions(
             Balance(image + s - b, reach),
-            Balance(gradient + pull, largest(jnp.stack([gradient, pull, *linear]))),
+            Balance(gradient + dual_image, largest(jnp.stack([gradient, dual_image, *linear]))),
             Balance(x @ gradient + b @ z, objective.size(value, x, gradient)),
             value,
         )

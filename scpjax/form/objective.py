@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from scpjax.linalg.matrix import Square, Vector, bend, scale
+from scpjax.linalg.matrix import Square, Vector, hessian_times, scale
 from scpjax.linalg.sparse import Matrix
 from scpjax.parallel.batching import select
 
@@ -36,7 +36,7 @@ class Quadratic(eqx.Module):
     ) -> Callable[[Scalar], tuple[Scalar, Any]]:
         """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
         slope = gradient @ dx
-        curvature = dx @ bend(self.P, dx)
+        curvature = dx @ hessian_times(self.P, dx)
         return lambda t: (t * (slope + t * curvature / 2), jnp.abs(t * slope))
 
     def scaled(self, unit: Vector, factor: Scalar) -> "Quadratic":
@@ -44,7 +44,7 @@ class Quadratic(eqx.Module):
         P = None if self.P is None else scale(self.P, factor * unit, unit)
         return Quadratic(P, factor * unit * self.q)
 
-    def tilted(self, slope: Vector) -> "Quadratic":
+    def plus_linear(self, slope: Vector) -> "Quadratic":
         """x ↦ f(x) + slopeᵀx."""
         return Quadratic(self.P, self.q + slope)
 
@@ -58,7 +58,7 @@ class Quadratic(eqx.Module):
 
 
 class Smooth(eqx.Module):
-    """x ↦ factor·f(unit·x, args) + tiltᵀx for a caller's f, with derivatives by autodiff.
+    """x ↦ factor·f(unit·x, args) + linearᵀx for a caller's f, with derivatives by autodiff.
 
     Every array that f depends on, whether passed in `args` or closed over, is in `constants`, so
     that batch and derivative rules see it.
@@ -68,7 +68,7 @@ class Smooth(eqx.Module):
     constants: list[Array]
     unit: Vector
     factor: Scalar
-    tilt: Vector | None = None
+    linear: Vector | None = None
 
     @classmethod
     def of(cls, f: Callable[[Vector, Any], Scalar], args: Any, like: Vector) -> "Smooth":
@@ -85,7 +85,7 @@ class Smooth(eqx.Module):
 
     def value(self, x: Vector) -> Scalar:
         value = self.factor * self.function(self.unit * x, self.constants)
-        return value if self.tilt is None else value + self.tilt @ x
+        return value if self.linear is None else value + self.linear @ x
 
     def gradient(self, x: Vector) -> Vector:
         return jax.grad(self.value)(x)
@@ -98,18 +98,20 @@ class Smooth(eqx.Module):
     ) -> Callable[[Scalar], tuple[Scalar, Any]]:
         """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
         start = self.value(x)
-        terms = jnp.abs(gradient) + (0 if self.tilt is None else jnp.abs(self.tilt))
+        terms = jnp.abs(gradient) + (0 if self.linear is None else jnp.abs(self.linear))
         size = jnp.abs(start) + terms @ jnp.abs(x)
         return lambda t: (self.value(x + t * dx) - start, size)
 
     def scaled(self, unit: Vector, factor: Scalar) -> "Smooth":
         """x ↦ factor·f(unit·x)."""
-        tilt = None if self.tilt is None else factor * unit * self.tilt
-        return Smooth(self.function, self.constants, self.unit * unit, self.factor * factor, tilt)
+        linear = None if self.linear is None else factor * unit * self.linear
+        return Smooth(self.function, self.constants, self.unit * unit, self.factor * factor, linear)
 
-    def tilted(self, slope: Vector) -> "Smooth":
+    def plus_linear(self, slope: Vector) -> "Smooth":
         """x ↦ f(x) + slopeᵀx."""
-        return dataclasses.replace(self, tilt=slope if self.tilt is None else self.tilt + slope)
+        return dataclasses.replace(
+            self, linear=slope if self.linear is None else self.linear + slope
+        )
 
     def frozen_unless(self, usable: Bool[Array, ""]) -> "Smooth":
         """Cut the derivatives after a failed solve: f may be NaN there, and 0·NaN is NaN."""

@@ -31,12 +31,12 @@ class Standard(eqx.Module):
         """Ax = b, c + Aᵀz = s and cᵀx + bᵀz = 0."""
         (x, s, z), layout = point, self.layout
         image = transpose_times(self.transposed, x)
-        pull, s = (jnp.where(self.active, rows, 0) for rows in (self.transposed @ z, s))
+        dual_image, s = (jnp.where(self.active, rows, 0) for rows in (self.transposed @ z, s))
         cost = layout.from_stacked(layout.block_max(layout.to_stacked(jnp.abs(self.c))))
         value = self.c @ x
         return Conditions(
             Balance(image - self.b, largest(jnp.stack([image, self.b]))),
-            Balance(self.c + pull - s, jnp.maximum(largest(pull), cost)),
+            Balance(self.c + dual_image - s, jnp.maximum(largest(dual_image), cost)),
             Balance(value + self.b @ z, jnp.abs(value)),
             value,
         )

@@ -66,7 +66,7 @@ def transpose_times(matrix: Matrix | Scaled, z: Float[Array, " m"]) -> Float[Arr
     return matrix.T @ z if isinstance(matrix, SparseMatrix) else z @ matrix
 
 
-def bend(hessian: Matrix | None, x: Vector) -> Vector:
+def hessian_times(hessian: Matrix | None, x: Vector) -> Vector:
     """Hx, where None stands for the Hessian of a linear function."""
     return jnp.zeros_like(x) if hessian is None else hessian @ x
 

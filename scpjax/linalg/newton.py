@@ -18,7 +18,7 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg.dense.cholesky import DenseFactor
-from scpjax.linalg.matrix import Vector, bend
+from scpjax.linalg.matrix import Vector, hessian_times
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse.saddle import FactorPlan, SparseFactor, plan_for
@@ -57,8 +57,8 @@ class NewtonSystem(eqx.Module):
         """The system in the frame of `spectrum`, ready for many products."""
         return cls(hessian, Rotated(A, spectrum).formed())
 
-    def bend(self, dx: Vector) -> Vector:
-        return bend(self.hessian, dx)
+    def hessian_times(self, dx: Vector) -> Vector:
+        return hessian_times(self.hessian, dx)
 
     def factor(self, weights: Element, ridge: Float[Array, "*n"] | float) -> Factor:
         """Factor for weights that are not negative. `ridge` is added to the diagonal of H."""

@@ -34,7 +34,7 @@ class Rays(NamedTuple):
 class Barrier(NamedTuple):
     """The cone's barrier F, of degree 3, at a point p inside it.
 
-    With each ℓ a linear form, D³F[h, h, h] = −2 Σ weight·ℓ(h)³ − turn(h)²·lean(h).
+    With each ℓ a linear form, D³F[h, h, h] = −2 Σ weight·ℓ(h)³ − squared_form(h)²·linear_form(h).
     """
 
     rows: tuple[Triple, Triple, Triple]
@@ -43,8 +43,8 @@ class Barrier(NamedTuple):
     """The second and third of R⁻¹. Its first is p/√3."""
     forms: tuple[tuple[Any, Triple], ...]
     """Each weight and ℓ."""
-    turn: Triple
-    lean: Triple
+    squared_form: Triple
+    linear_form: Triple
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -133,9 +133,9 @@ class CurvedBlock(Nonsymmetric):
         # Along the orbit, ln(b/a) changes at the rate tr G − 3UᵀGU.
         axes = (Triple(1, 0, 0), Triple(0, 1, 0), Triple(0, 0, 1))
         one = jnp.ones_like(span)
-        drift = sum(e @ self.generator(e * one) for e in axes) - 3 * (U @ self.generator(U))
-        drift *= jnp.sign(U @ self.generator(P))
-        puu, duu, uuu = spread / on_P, -spread / on_D, -spread * drift / span
+        log_rate = sum(e @ self.generator(e * one) for e in axes) - 3 * (U @ self.generator(U))
+        log_rate *= jnp.sign(U @ self.generator(P))
+        puu, duu, uuu = spread / on_P, -spread / on_D, -spread * log_rate / span
         both = k.z * h.z
         third = puu * (k.x * h.z + k.z * h.x) + duu * (k.y * h.z + k.z * h.y) + uuu * both
         return Triple(puu * both, duu * both, third).rows()

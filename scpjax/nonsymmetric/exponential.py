@@ -81,19 +81,19 @@ class ExponentialBlock(CurvedBlock):
         x, y, z = p
         level = jnp.log(z / y)
         slack = once(y * level - x)
-        # The relative changes of the slack, of y and of z.
+        # The relative changes of the slack, of y, of z and of y/z.
         of_slack = Triple(-1, level - 1, y / z) * (1 / slack)
         of_y, of_z = Triple(0, 1 / y, 0), Triple(0, 0, 1 / z)
-        turn, stiffness = of_y - of_z, y / slack
-        width = jnp.sqrt(0.5 + stiffness)
+        of_ratio, curvature = of_y - of_z, y / slack
+        width = jnp.sqrt(0.5 + curvature)
         rows = (of_slack + of_y + of_z) * 3**-0.5, (of_slack * 2 - of_y - of_z) * 6**-0.5
         columns = (
             (p + Triple(3 * slack, 0, 0)) * -(6**-0.5),
             Triple(y * (level - 2), y, -z) * (0.5 / width),
         )
-        lean = (of_slack * 3 + of_y + of_z * 2) * stiffness
+        linear_form = (of_slack * 3 + of_y + of_z * 2) * curvature
         forms = (1, of_slack), (1, of_y), (1, of_z)
-        return Barrier((*rows, turn * width), columns, forms, turn, lean)
+        return Barrier((*rows, of_ratio * width), columns, forms, of_ratio, linear_form)
 
     def conjugate(self, d: Triple) -> Triple:
         u, v, w = d

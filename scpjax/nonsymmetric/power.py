@@ -84,15 +84,17 @@ class PowerBlock(CurvedBlock):
             half, parts = stretched(theta)
             rest = 2 / (1 + jnp.maximum(half, 1 / half) ** 2)
             sign, tanh = jnp.where(theta < 0, -1, 1), 1 - rest
-            value = size = lag = bend = jnp.zeros_like(theta)
+            value = size = lag = second_derivative = jnp.zeros_like(theta)
             for weight, root, ratio, (factor, short) in zip(
                 (alpha, beta), roots, ratios, parts, strict=True
             ):
                 term = weight * jnp.log(root * factor / half)
                 own = jnp.where(sign * ratio > 0, short, 2 - short)
                 value, size, lag = value - term, size + jnp.abs(term), lag + weight * own
-                bend += weight * (1 - own) * (rest * (2 - rest) + tanh**2 * short * (2 - short))
-            return Sample(value, (rest + tanh * lag) / 2, -sign * bend / 4, 1 + size)
+                second_derivative += (
+                    weight * (1 - own) * (rest * (2 - rest) + tanh**2 * short * (2 - short))
+                )
+            return Sample(value, (rest + tanh * lag) / 2, -sign * second_derivative / 4, 1 + size)
 
         reach = -REACH * math.log(info.eps)
         theta = find_root(sample, jnp.zeros_like(x), (-reach, reach), depth > 0)
@@ -126,28 +128,31 @@ class PowerBlock(CurvedBlock):
     def barrier(self, p: Triple) -> Barrier:
         (x, y, z), mean = p, self._mean(p)
         alpha, beta = self._exponents(x)
-        tilt, share = beta - alpha, z / mean
+        asymmetry, share = beta - alpha, z / mean
         below, above = once((mean / (mean - z), mean / (mean + z)))
-        # The relative changes of x, of y, of their mean, and of its distances from z and −z.
-        of_x, of_y, rise = Triple(1 / x, 0, 0), Triple(0, 1 / y, 0), Triple(0, 0, 1 / mean)
-        of_mean, turn = of_x * alpha + of_y * beta, of_x - of_y
-        of_below, of_above = (of_mean - rise) * below, (of_mean + rise) * above
-        stiffness = alpha * beta * (below + above)
+        # The relative changes of x, y, their mean, x/y, and the mean's distances from z and −z.
+        of_x, of_y, z_over_mean = Triple(1 / x, 0, 0), Triple(0, 1 / y, 0), Triple(0, 0, 1 / mean)
+        of_mean, of_ratio = of_x * alpha + of_y * beta, of_x - of_y
+        of_below, of_above = (of_mean - z_over_mean) * below, (of_mean + z_over_mean) * above
+        curvature = alpha * beta * (below + above)
 
-        # Across p, the Hessian is a matrix of order 2 in `skew` and `turn`. This is its factor.
-        skew = (of_mean * share - rise) * (below * above)
+        # Across p, the Hessian is a matrix of order 2 in `skew` and `of_ratio`, factored here.
+        skew = (of_mean * share - z_over_mean) * (below * above)
         first = jnp.sqrt(2 + 2 / 3 * share * share)
-        coupling = -2 / 3 * share * tilt / first
-        second = jnp.sqrt(stiffness + alpha * beta + 2 / 3 * tilt * tilt - coupling * coupling)
+        coupling = -2 / 3 * share * asymmetry / first
+        second = jnp.sqrt(
+            curvature + alpha * beta + 2 / 3 * asymmetry * asymmetry - coupling * coupling
+        )
         gradient = of_below + of_above + of_x * beta + of_y * alpha
-        rows = gradient * 3**-0.5, skew * first + turn * coupling, turn * second
-        skewing = (p * (-2 / 3 * share) - Triple(0, 0, mean / (below * above))) * (1 / first)
-        turning = self.generator(p) - p * (tilt / 3) - skewing * coupling
+        rows = gradient * 3**-0.5, skew * first + of_ratio * coupling, of_ratio * second
+        skew_column = (p * (-2 / 3 * share) - Triple(0, 0, mean / (below * above))) * (1 / first)
+        ratio_column = self.generator(p) - p * (asymmetry / 3) - skew_column * coupling
 
-        lean = ((of_x + of_y) * 2 - of_mean) * stiffness
-        lean += (of_below * below + of_above * above) * (3 * alpha * beta)
+        linear_form = ((of_x + of_y) * 2 - of_mean) * curvature
+        linear_form += (of_below * below + of_above * above) * (3 * alpha * beta)
         forms = (1, of_below), (1, of_above), (beta, of_x), (alpha, of_y)
-        return Barrier(rows, (skewing, turning * (1 / second)), forms, turn, lean)
+        columns = skew_column, ratio_column * (1 / second)
+        return Barrier(rows, columns, forms, of_ratio, linear_form)
 
     def conjugate(self, d: Triple) -> Triple:
         (u, v, w), mean = d, self._mean(self.from_dual(d))

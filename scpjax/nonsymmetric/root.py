@@ -20,7 +20,7 @@ class Sample(NamedTuple):
 
     value: Each
     slope: Each
-    bend: Each
+    second_derivative: Each
     size: Each
     """The size of the terms whose rounding errors `value` carries."""
 
@@ -49,12 +49,12 @@ def find_root(
 
     def step(search: _Search) -> _Search:
         steps, at, below, above, done = search
-        value, slope, bend, size = function(at)
+        value, slope, second_derivative, size = function(at)
         below, above = jnp.where(value < 0, at, below), jnp.where(value > 0, at, above)
         newton = -value / slope
-        turn = newton * bend / slope
-        stretch = jnp.where(turn == 0, 1, jnp.log1p(jnp.maximum(turn, -1)) / turn)
-        target = jnp.clip(at + newton * stretch, low, high)
+        exponent = newton * second_derivative / slope
+        correction = jnp.where(exponent == 0, 1, jnp.log1p(jnp.maximum(exponent, -1)) / exponent)
+        target = jnp.clip(at + newton * correction, low, high)
         last = (slope > 0) & (jnp.abs(target - at) <= LAST_STEP * info.eps ** (1 / 3))
         trusted = last | (target > below) & (target < above)
         middle = (jnp.maximum(below, low) + jnp.minimum(above, high)) / 2

@@ -196,10 +196,10 @@ def _domain_point(form: Form, given: Vector | None) -> tuple[Vector, Bool[Array,
         guesses = given[None]
 
     def is_inside(x: Vector) -> Array:
-        (value, gradient), (_, bend) = jax.jvp(
+        (value, gradient), (_, hessian_ones) = jax.jvp(
             jax.value_and_grad(form.objective.value), (x,), (jnp.ones_like(x),)
         )
-        return jnp.isfinite(value + jnp.sum(gradient + bend + x))
+        return jnp.isfinite(value + jnp.sum(gradient + hessian_ones + x))
 
     inside = lax.map(is_inside, guesses)
     return jnp.where(inside.any(), guesses[jnp.argmax(inside)], 0), inside.any()

@@ -39,7 +39,7 @@ class Origin(Reduction):
     def of(cls, form: Form, x: Vector | None, z: Element | None) -> tuple["Origin", Form]:
         offset = jnp.zeros((), form.b.dtype)
         if z is not None:
-            objective, offset = form.objective.tilted(transpose_times(form.A, z)), -form.b @ z
+            objective, offset = form.objective.plus_linear(transpose_times(form.A, z)), -form.b @ z
             form = dataclasses.replace(form, objective=objective)
         if x is not None:
             assert isinstance(form.objective, Quadratic) and form.objective.P is None

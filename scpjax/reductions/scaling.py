@@ -39,7 +39,7 @@ NEAR, FAR = 10.0, 1e6
 # A scaled bound is at most this. A row with a larger one is scaled down.
 LOOSEST = 256.0
 # The share of Px that counts towards the size of the dual. Much of Px is balanced by q, not Aᵀz.
-STIFFNESS_SHARE = 0.1
+QUADRATIC_SHARE = 0.1
 
 
 class Scaling(Reduction):
@@ -151,13 +151,13 @@ def _choose(
     if curvature is None:
         primal = power_of_two(_size(_near_bounds(b, row, layout, 0)))
     else:
-        stiffness = _size(column**2 * curvature)
+        hessian_size = _size(column**2 * curvature)
         # x lies somewhere between the size of b and that of the unconstrained minimiser. The data
         # cannot tell a tiny margin in b from a tiny ridge in P, so the caller's own units decide.
-        free = jnp.where(stiffness > 0, slope / stiffness, 0)
+        free = jnp.where(hessian_size > 0, slope / hessian_size, 0)
         bound = _size(_near_bounds(b, row, layout, free))
         primal = power_of_two(jnp.where(bound > 0, jnp.maximum(bound, jnp.minimum(free, 1)), free))
-        slope = jnp.maximum(slope, STIFFNESS_SHARE * primal * stiffness)
+        slope = jnp.maximum(slope, QUADRATIC_SHARE * primal * hessian_size)
     dual = power_of_two(slope)
     far = layout.is_half_line & (b > LOOSEST * primal)
     shrink = power_of_two(jnp.where(far, LOOSEST * primal / b, 1))

@@ -27,7 +27,7 @@ class Values(NamedTuple):
     """The values of a part. The last two have an entry for each of its rows."""
 
     entries: list[Array]
-    compliance: Array
+    inverse_weights: Array
     least: Array
     """A lower bound on the pivot's size."""
 
@@ -42,8 +42,8 @@ class Part(Protocol):
     is_rotated: bool
     """Whether its rows are in Peirce coordinates."""
 
-    def values(self, data: Array, bases: Any, compliance: Array) -> Values:
-        """For the values of A, and the stack's frames and reciprocal weights."""
+    def values(self, data: Array, bases: Any, inverse_weights: Array) -> Values:
+        """For the values of A, and the stack's frames and inverse weights."""
 
 
 def part_for(stack: Stack, entries: Group, n: int, unknowns: int) -> Part:
@@ -68,8 +68,8 @@ class Plain:
         self.rows = n + stack.start + entries.members[entries.copy] * stack.block.dim + entries.row
         self.columns, self.source, self.signs = entries.column, entries.source, np.zeros(0, int)
 
-    def values(self, data: Array, bases: Any, compliance: Array) -> Values:
-        return Values([take(data, self.source)], compliance.ravel(), compliance.ravel())
+    def values(self, data: Array, bases: Any, inverse_weights: Array) -> Values:
+        return Values([take(data, self.source)], inverse_weights.ravel(), inverse_weights.ravel())
 
 
 class DiagonalPlusRankTwo(Plain):
@@ -88,10 +88,10 @@ class DiagonalPlusRankTwo(Plain):
         self.columns = np.concatenate([self.columns, own, own])
         self.signs = np.repeat([1, -1], stack.copies)
 
-    def values(self, data: Array, bases: Any, compliance: Array) -> Values:
-        first, second = compliance[:, :1], compliance[:, 1:2]
+    def values(self, data: Array, bases: Any, inverse_weights: Array) -> Values:
+        first, second = inverse_weights[:, :1], inverse_weights[:, 1:2]
         high, low = jnp.maximum(first, second), jnp.minimum(first, second)
-        middle = jnp.clip(compliance[:, 2:3], low, high)
+        middle = jnp.clip(inverse_weights[:, 2:3], low, high)
         direction = jnp.where(first >= second, bases, -bases)
 
         def along(sign: int, change: Array) -> Array:
@@ -99,7 +99,7 @@ class DiagonalPlusRankTwo(Plain):
             return (jnp.sqrt(change / 2) * idempotent).ravel()
 
         entries = [take(data, self.source), along(1, high - middle), along(-1, middle - low)]
-        middle, low = (jnp.broadcast_to(v, compliance.shape).ravel() for v in (middle, low))
+        middle, low = (jnp.broadcast_to(v, inverse_weights.shape).ravel() for v in (middle, low))
         return Values(entries, middle, low)
 
 
@@ -124,18 +124,18 @@ class DenseBlocks:
             self.classes.append((group.members, table + 1, kept))
         self.rows, self.columns = np.concatenate(rows), np.concatenate(columns)
 
-    def values(self, data: Array, bases: Any, compliance: Array) -> Values:
+    def values(self, data: Array, bases: Any, inverse_weights: Array) -> Values:
         rotate, entries = jax.vmap(self.block.to_peirce, in_axes=(None, 0)), []
         for members, table, kept in self.classes:
             blocks = take(jnp.pad(data, (1, 0)), table.ravel()).reshape(table.shape)
             own = (
                 bases
-                if len(members) == len(compliance)
+                if len(members) == len(inverse_weights)
                 else gather(bases, members.astype(np.int32))
             )
             rotated = map_blocks(lambda block, basis: rotate(basis, block), blocks, own)
             entries.append(take(rotated.ravel(), kept))
-        return Values(entries, compliance.ravel(), compliance.ravel())
+        return Values(entries, inverse_weights.ravel(), inverse_weights.ravel())
 
 
 def _classes(entries: Group, dim: int) -> list[np.ndarray]:

@@ -133,25 +133,25 @@ class SparseFactor(eqx.Module):
         data = matrix.data
         if plan.merged is not None:
             data = sum_at(int(plan.merged.max()) + 1, plan.merged, data)
-        compliance = spectrum.layout.split(1 / jnp.maximum(weights, info.tiny**0.25))
+        inverse_weights = spectrum.layout.split(1 / jnp.maximum(weights, info.tiny**0.25))
         values = [
             part.values(data, bases, own)
-            for part, bases, own in zip(plan.parts, spectrum.bases, compliance, strict=True)
+            for part, bases, own in zip(plan.parts, spectrum.bases, inverse_weights, strict=True)
         ]
 
-        # A variable that goes before a stiff row needs a pivot of this size, or the rounding error
-        # that it leaves on the row's diagonal outweighs the compliance.
+        # A variable that goes before a row of large weight needs a pivot of this size, or the
+        # rounding error that it leaves on the row's diagonal outweighs the inverse weight.
         curvature = jnp.zeros(n, data.dtype) if hessian is None else diagonal(hessian)
         size = curvature
         if len(plan.late):
-            stiffness = 1 / jnp.concatenate([part.compliance for part in values])
-            terms = take(matrix.data, plan.late) ** 2 * take(stiffness, pattern.rows[plan.late])
+            row_weights = 1 / jnp.concatenate([part.inverse_weights for part in values])
+            terms = take(matrix.data, plan.late) ** 2 * take(row_weights, pattern.rows[plan.late])
             size += sum_at(n, pattern.columns[plan.late], terms)
         ridge = ridge + FIRST_SHIFT * info.eps * size
 
         signs = np.concatenate([np.zeros(0), *(part.signs for part in plan.parts)])
         signs = signs.astype(data.dtype)
-        entries = [curvature + ridge, *(-part.compliance for part in values), signs]
+        entries = [curvature + ridge, *(-part.inverse_weights for part in values), signs]
         entries += [] if hessian is None else [take(hessian.data, plan.couplings)]
         entries += [entry for part in values for entry in part.entries]
         least = jnp.concatenate([ridge, *(-part.least for part in values), info.eps * signs])

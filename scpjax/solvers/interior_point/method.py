@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from scpjax.algebra.blocks import Element
 from scpjax.form import Form
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.linalg.matrix import Vector, bend, largest, transpose_times
+from scpjax.linalg.matrix import Vector, hessian_times, largest, transpose_times
 from scpjax.linalg.newton import Factor, NewtonSystem
 from scpjax.parallel.batching import select, when
 from scpjax.solvers.interior_point.refinement import ConjugateSaddle
@@ -103,7 +103,7 @@ class _Saddle(NamedTuple):
 
         def sweep(carry: tuple) -> tuple:
             count, _, best, (dx, dz) = carry
-            above = top - A.transpose_times(dz) - self.system.bend(dx)
+            above = top - A.transpose_times(dz) - self.system.hessian_times(dx)
             below = bottom - A.times(dx) + self.compliance * dz
             error = largest(jnp.concatenate([above, below / (1 + self.compliance)]))
             imbalance = largest(above) / largest(below[:equalities])
@@ -183,7 +183,7 @@ class InteriorPointMethod:
 
     def _residuals(self, iterate: Iterate) -> Residuals:
         form, (x, s, z, tau, _) = self.form, iterate
-        curvature = bend(self._objective.P, x)
+        curvature = hessian_times(self._objective.P, x)
         dual = curvature + tau * self._objective.q + transpose_times(form.A, z)
         return Residuals(dual, form.A @ x + s - tau * form.b, curvature / tau)
 

@@ -78,7 +78,10 @@ class ConjugateSaddle(NamedTuple):
             direction = change + jnp.where(last.number > 1, size / last.size, 0) * last.direction
             dx, dz = direction[:n], direction[n:]
             image = jnp.concatenate(
-                [A.transpose_times(dz) + self.system.bend(dx), A.times(dx) - self.compliance * dz]
+                [
+                    A.transpose_times(dz) + self.system.hessian_times(dx),
+                    A.times(dx) - self.compliance * dz,
+                ]
             )
             length = jnp.where(last.number > 0, (residual @ direction) / (direction @ image), 1)
             solution, residual = last.solution + length * direction, residual - length * image

@@ -79,7 +79,9 @@ class MultiplierMethod:
         def refine() -> tuple[Vector, Element, Array]:
             """Remove the residual of the active constraints too, which saves the last step."""
             pulled = z + jnp.where(response.active, response.weights * r, 0)
-            d = -factor.solve(objective_gradient + system.bend(dx) + A.transpose_times(pulled))
+            d = -factor.solve(
+                objective_gradient + system.hessian_times(dx) + A.transpose_times(pulled)
+            )
             change = A.times(d)
             refined = pulled + weights * change
             near_enough = PROMISING * (self.tol + form.least_ridge) * size

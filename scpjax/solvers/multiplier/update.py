@@ -14,7 +14,7 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar, Smooth
-from scpjax.linalg.matrix import Vector, bend, largest
+from scpjax.linalg.matrix import Vector, hessian_times, largest
 from scpjax.linalg.rotated import Rotated
 from scpjax.parallel.batching import select
 from scpjax.solvers.multiplier.state import FLOOR, Direction, State, rates, residual
@@ -97,7 +97,7 @@ def _predict(
     z, gradient = multiplier(spectrum) / growth, form.objective.gradient(state.x) / growth
 
     def curve(d: Vector) -> Vector:
-        return ridge * d + bend(move.hessian, d) / growth
+        return ridge * d + hessian_times(move.hessian, d) / growth
 
     def conjugate_gradient(_: int, carry: tuple) -> tuple:
         d, image, direction, last_size = carry

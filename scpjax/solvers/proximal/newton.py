@@ -41,7 +41,7 @@ SHORT_STEP = 0.01
 SHORTEST_STEP = 1e-15
 # The gradient may change this many times more than expected. A barrier such as log det barely
 # shows in the value when an eigenvalue is crushed, and Newton only doubles it at each step back.
-MAX_SURPRISE = 10.0
+MAX_GRADIENT_JUMP = 10.0
 
 
 class Subproblem(NamedTuple):
@@ -71,7 +71,9 @@ class Subproblem(NamedTuple):
 
     def residual(self, iterate: Iterate, z: Rows) -> Element:
         """The left side of (19)."""
-        return iterate.gradient + self.program.pull(z) + self.weight * (iterate.w - self.w0)
+        return (
+            iterate.gradient + self.program.transpose_times(z) + self.weight * (iterate.w - self.w0)
+        )
 
 
 class Step(NamedTuple):
@@ -93,9 +95,9 @@ def newton_step(
     """Take one step. `forcing` is the relative accuracy of a matrix-free linear solve."""
     program, spectrum, weight = subproblem.program, iterate.spectrum, subproblem.weight
     # dx = G dw by Lemma 2.2, so dv = (LG + a) dw.
-    response = exp_difference(spectrum.left, spectrum.right)
-    total = sizes.curvature * response + weight
-    root = jnp.sqrt(response / total)
+    exp_derivative = exp_difference(spectrum.left, spectrum.right)
+    total = sizes.curvature * exp_derivative + weight
+    root = jnp.sqrt(exp_derivative / total)
     delta = 1 / subproblem.rho
     system = System(program, iterate.x, spectrum, (root, weight / total), delta, matrix_free)
 
@@ -104,13 +106,13 @@ def newton_step(
     u, dz = system.solve(-root * spectrum.to_peirce(residual), -violation, forcing)
     dx = spectrum.from_peirce(root * u)
     # a dw comes from the linearised (19) itself, as G underflows and cannot be divided by.
-    bend = system.bend(dx)
-    dv = sizes.curvature * dx - residual - bend - program.pull(dz)
+    hessian_dx = system.hessian_times(dx)
+    dv = sizes.curvature * dx - residual - hessian_dx - program.transpose_times(dz)
     # Where G is large, dividing is the more accurate: it does not pass on the solve's error.
     dv = spectrum.from_peirce(jnp.where(weight < total / 2, u / root, spectrum.to_peirce(dv)))
 
     # The merit is the Lagrangian plus a penalty on the violation, which is raised if the step
-    # would not descend. ρ as the penalty would reject good steps for the bend in their path.
+    # would not descend. ρ as the penalty would reject good steps because their path is curved.
     squared, slope = violation @ violation, residual @ dx + dz @ violation
     curvature = jnp.maximum(dz @ (violation - delta * dz) - residual @ dx, 0)
     needed = jnp.where(squared > 0, (2 * slope + curvature) / squared, 0)
@@ -131,10 +133,10 @@ def newton_step(
         violation = subproblem.violation(step.iterate, step.z)
         value = subproblem.lagrangian(step.iterate, step.z) + penalty * violation @ violation / 2
         jump = largest(step.iterate.gradient - iterate.gradient)
-        expected = sizes.gradient + step.length * largest(bend)
+        expected = sizes.gradient + step.length * largest(hessian_dx)
         # The shortest steps are exempt, so that a kink can be crossed.
-        tame = (jump <= MAX_SURPRISE * expected) | (step.length < SHORT_STEP)
-        return jnp.where(step.iterate.in_domain & tame, value, jnp.inf)
+        is_gradual = (jump <= MAX_GRADIENT_JUMP * expected) | (step.length < SHORT_STEP)
+        return jnp.where(step.iterate.in_domain & is_gradual, value, jnp.inf)
 
     terms = sizes.gradient + weight * (1 + jnp.abs(iterate.w) + jnp.abs(subproblem.w0))
     stay = Step(iterate, z, jnp.zeros_like(slope))

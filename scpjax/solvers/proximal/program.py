@@ -60,7 +60,7 @@ class Program(eqx.Module):
         """Ax."""
         return transpose_times(self.transposed, x)
 
-    def pull(self, z: Rows) -> Element:
+    def transpose_times(self, z: Rows) -> Element:
         """Aᵀz."""
         return self.transposed @ z
 
@@ -95,7 +95,7 @@ class Sizes(NamedTuple):
     """The largest of the terms that cancel in ∇f + Aᵀz."""
     objective_gradient: Scalar
     """The same for ∇f alone."""
-    stiffness: Element
+    abs_hessian_x: Element
     """|∇²f x|. For a quadratic this and the linear term are what cancel in ∇f."""
     energy: Scalar
     """xᵀ∇²f x, which does not grow as x moves where f is flat."""
@@ -112,13 +112,13 @@ def sizes_at(program: Program, iterate: Iterate, z: Rows, start: Iterate) -> Siz
     # So it counts only as far as the gradient really changes over a long distance.
     secant = jnp.nan_to_num(2 * jnp.abs(gradient - objective.gradient(x / 2)), posinf=0)
     secant = jnp.maximum(secant, jnp.abs(gradient - start.gradient))
-    bend = jax.jvp(objective.gradient, (x,), (x,))[1]
-    stiffness = jnp.fmin(jnp.abs(bend), secant)
-    energy = jnp.fmin(jnp.abs(x @ bend), jnp.abs(x) @ stiffness)
+    hessian_x = jax.jvp(objective.gradient, (x,), (x,))[1]
+    abs_hessian_x = jnp.fmin(jnp.abs(hessian_x), secant)
+    energy = jnp.fmin(jnp.abs(x @ hessian_x), jnp.abs(x) @ abs_hessian_x)
 
-    own = largest(jnp.stack([gradient, stiffness])) + least_size(start.gradient)
-    whole = jnp.maximum(own, largest(program.pull(z)))
-    return Sizes(largest(x) + least_size(start.x), whole, own, stiffness, energy)
+    own = largest(jnp.stack([gradient, abs_hessian_x])) + least_size(start.gradient)
+    whole = jnp.maximum(own, largest(program.transpose_times(z)))
+    return Sizes(largest(x) + least_size(start.x), whole, own, abs_hessian_x, energy)
 
 
 def least_size(at_start: Element) -> Scalar:

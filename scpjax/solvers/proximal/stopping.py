@@ -30,7 +30,7 @@ STEADY_FALL = 0.99
 # The relative error that the arithmetic leaves in ∇f + Aᵀz. float32 has few digits to spare.
 NOISE = {"float64": 2e-14, "float32": 1e-6}
 # Rounding errors excuse a relative gap of at most this, or x could outgrow any gap.
-MAX_EXCUSE = {"float64": 1e-4, "float32": 1e-2}
+MAX_ROUNDING_GAP = {"float64": 1e-4, "float32": 1e-2}
 
 
 class StoppingTest:
@@ -48,14 +48,14 @@ class StoppingTest:
     def judge(self, iterate: Iterate, z: Rows, sizes: Sizes) -> Verdict:
         """Measure x, which is in the cone, and z, with s = ∇f + Aᵀz."""
         program, x, (promise, aim, _) = self.program, iterate.x, self.tolerances
-        point = Point(x, iterate.gradient + program.pull(z), z)
+        point = Point(x, iterate.gradient + program.transpose_times(z), z)
         primal = self._primal(x, sizes)
         dual, gap = self._dual_and_gap(iterate, point, sizes)
         residuals = errors = jnp.stack([primal, dual, gap])
         if self.is_narrow:
             # The caller gets x rounded, and rounded equalities may contradict each other.
             info = self.data_info
-            shift = float(info.eps) / 2 * largest(sizes.stiffness) / sizes.gradient
+            shift = float(info.eps) / 2 * largest(sizes.abs_hessian_x) / sizes.gradient
             rounded = self._primal(lax.reduce_precision(x, info.nexp, info.nmant), sizes)
             residuals = jnp.stack([rounded, dual + shift, gap])
             errors = jnp.stack([primal * aim / max(aim, self.rounding), dual, gap])
@@ -98,26 +98,26 @@ class StoppingTest:
         )
 
         reach = jnp.abs(z) @ (jnp.abs(program.b) + sizes.x)
-        price = z @ (program.image(x) - program.b)
-        price = jnp.maximum(jnp.abs(price) - self.rounding * reach, 0)
-        terms = jnp.abs(x) @ (jnp.abs(gradient) + sizes.stiffness)
-        gap = (jnp.abs(x @ s) + price) / jnp.maximum(terms, sizes.x * sizes.gradient)
+        lagrange_term = z @ (program.image(x) - program.b)
+        lagrange_term = jnp.maximum(jnp.abs(lagrange_term) - self.rounding * reach, 0)
+        terms = jnp.abs(x) @ (jnp.abs(gradient) + sizes.abs_hessian_x)
+        gap = (jnp.abs(x @ s) + lagrange_term) / jnp.maximum(terms, sizes.x * sizes.gradient)
 
         # An s just outside the cone can cancel xᵀs when x is huge, so its two parts count apart.
-        apart = jnp.abs(x @ (s - mismatch)) + jnp.abs(x @ mismatch) + price
+        apart = jnp.abs(x @ (s - mismatch)) + jnp.abs(x @ mismatch) + lagrange_term
         anchor = jnp.minimum(sizes.x, jnp.maximum(largest(self.start.x), largest(program.b)))
         first_slope = jnp.minimum(largest(self.start.gradient), 1)
         size = jnp.abs(x @ gradient) + sizes.energy + anchor * (slope + first_slope)
-        excuse = jnp.minimum(noise * (terms + reach) / size, MAX_EXCUSE[x.dtype.name])
-        return dual, jnp.maximum(gap, apart / size - excuse)
+        rounding_gap = jnp.minimum(noise * (terms + reach) / size, MAX_ROUNDING_GAP[x.dtype.name])
+        return dual, jnp.maximum(gap, apart / size - rounding_gap)
 
     def _free_slope(self, iterate: Iterate, sizes: Sizes) -> Scalar:
         """The size of ∇f and ∇²f x, without the part of ∇f that is constant where Ax = b."""
         program, gradient = self.program, iterate.gradient
         if not program.b.size:
             return sizes.objective_gradient
-        free = gradient - program.pull(self.rows.solve(program.image(gradient)))
-        size = largest(jnp.stack([free, sizes.stiffness])) + least_size(self.start.gradient)
+        free = gradient - program.transpose_times(self.rows.solve(program.image(gradient)))
+        size = largest(jnp.stack([free, sizes.abs_hessian_x])) + least_size(self.start.gradient)
         return jnp.fmin(size, sizes.objective_gradient)
 
 
@@ -130,7 +130,7 @@ def _infeasibility(program: Program, z: Rows, rounding: float) -> Scalar:
     """How far z is from Aᵀz in the cone with bᵀz < 0, by more than the data's `rounding`."""
     if not z.size:
         return jnp.asarray(jnp.inf, z.dtype)
-    defect = largest(_project(program.layout, -program.pull(z)))
+    defect = largest(_project(program.layout, -program.transpose_times(z)))
     gain = -program.b @ z - rounding * jnp.abs(program.b) @ jnp.abs(z)
     # Cancellation in bᵀz proves nothing, nor does a b so large that every defect looks small.
     defect += jnp.finfo(z.dtype).eps * largest(z)
@@ -151,9 +151,9 @@ def _unboundedness(program: Program, start: Iterate, iterate: Iterate, rounding:
     def keeps_falling() -> Scalar:
         far, gradient = x / tol, program.objective.gradient
         # A singular Hessian keeps a curvature of rounding size along its null direction.
-        scrambled = far * np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
-        slope, bend = jax.jvp(gradient, (far,), (scrambled,))
-        noise = NOISE_UNITS * jnp.finfo(x.dtype).eps * jnp.abs(far) @ jnp.abs(bend)
+        probe = far * np.random.default_rng(0).normal(size=len(x)).astype(x.dtype)
+        slope, hessian_probe = jax.jvp(gradient, (far,), (probe,))
+        noise = NOISE_UNITS * jnp.finfo(x.dtype).eps * jnp.abs(far) @ jnp.abs(hessian_probe)
         return -far @ slope + noise >= STEADY_FALL * fall
 
     falling = fall > rounding * jnp.abs(x) @ jnp.abs(iterate.gradient)

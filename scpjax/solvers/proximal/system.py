@@ -76,15 +76,15 @@ class System(eqx.Module):
         solution = self._eliminate(top, bottom)
         if isinstance(self.first, Cholesky):
             return solution
-        times, stand_in = self._first_block(), self.first
+        times, preconditioner = self._first_block(), self.first
 
         def apply(pair: Pair) -> Element:
-            return times(pair[0]) + self._pull(pair[1])
+            return times(pair[0]) + self._transpose_times(pair[1])
 
         def precondition(residual: Element) -> tuple[Pair, Scalar]:
             # Every direction meets the second row with zero, so the solution keeps meeting it.
             u, dz = self._eliminate(residual, jnp.zeros_like(bottom))
-            return (u, dz), u @ (stand_in * u) + self.delta * dz @ dz
+            return (u, dz), u @ (preconditioner * u) + self.delta * dz @ dz
 
         def unfinished(carry: tuple) -> Array:
             count, *_, size = carry
@@ -104,7 +104,7 @@ class System(eqx.Module):
 
         residual = top - apply(solution)
         steepest, size = precondition(residual)
-        reference = solution[0] @ (stand_in * solution[0])
+        reference = solution[0] @ (preconditioner * solution[0])
         target = jnp.maximum(forcing**2 * jnp.minimum(size, reference), floor**2)
         target = jnp.maximum(target, jnp.finfo(size.dtype).eps ** 2 * 100 * reference)
         start = (0, solution, residual, steepest, steepest[1], size)
@@ -112,21 +112,21 @@ class System(eqx.Module):
         # For a small δ the iteration barely sees the part of the residual that dz can remove.
         return u, dz + unseen
 
-    def bend(self, dx: Element) -> Element:
+    def hessian_times(self, dx: Element) -> Element:
         """∇²f dx."""
         return jax.jvp(self.program.objective.gradient, (self.x,), (dx,))[1]
 
     def _first_block(self) -> Callable[[Element], Element]:
-        bend = jax.linearize(self.program.objective.gradient, self.x)[1]
+        hessian_times = jax.linearize(self.program.objective.gradient, self.x)[1]
         spectrum, root, diagonal = self.spectrum, self.root, self.diagonal
         return lambda u: (
-            diagonal * u + root * spectrum.to_peirce(bend(spectrum.from_peirce(root * u)))
+            diagonal * u + root * spectrum.to_peirce(hessian_times(spectrum.from_peirce(root * u)))
         )
 
-    def _pull(self, dz: Rows) -> Element:
+    def _transpose_times(self, dz: Rows) -> Element:
         if not dz.size:
             return jnp.zeros_like(self.x)
-        return self.root * self.spectrum.to_peirce(self.program.pull(dz))
+        return self.root * self.spectrum.to_peirce(self.program.transpose_times(dz))
 
     def _eliminate(self, top: Element, bottom: Rows) -> Pair:
         def inverse(side: Element) -> Element:
@@ -136,7 +136,7 @@ class System(eqx.Module):
             return inverse(top), bottom
         image = self.program.image(self.spectrum.from_peirce(self.root * inverse(top)))
         dz = self.schur.solve(image - bottom)
-        return inverse(top - self._pull(dz)), dz
+        return inverse(top - self._transpose_times(dz)), dz
 
 
 def _estimate_diagonal(times: Callable[[Element], Element], like: Element) -> Element:
