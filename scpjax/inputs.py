@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
+from scpjax.jax_internals import known_value
 from scpjax.linalg.matrix import SMALL_MATRIX
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 
@@ -138,10 +139,7 @@ def _positions(matrix: Any) -> tuple[np.ndarray, np.ndarray] | None:
     if batch < 0 or getattr(matrix, "n_dense", 0) or getattr(matrix, "n_batch", 0) != batch:
         return None
     indices = []
-    for index in jax.tree.leaves(matrix)[1:]:
-        if hasattr(index, "get_const"):
-            # Under `jit`, JAX wraps even constant NumPy indices in a tracer, which remembers them.
-            index = index.get_const()
+    for index in map(known_value, jax.tree.leaves(matrix)[1:]):
         if index is None or isinstance(index, jax.core.Tracer) or 0 in index.shape[:batch]:
             return None
         index = np.asarray(index, np.int64)

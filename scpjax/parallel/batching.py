@@ -21,6 +21,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool
 
+from scpjax.jax_internals import leave_expansion_to_lowering
 from scpjax.parallel.kernel import as_accelerator
 from scpjax.parallel.lockstep import Lockstep
 
@@ -152,5 +153,4 @@ _per_member.def_effectful_abstract_eval(_shapes)
 batching.primitive_batchers[_per_member] = _batch
 mlir.register_lowering(_per_member, mlir.lower_fun(_run_on_accelerator))
 mlir.register_lowering(_per_member, mlir.lower_fun(_run), "cpu")
-# JAX 0.12 would otherwise ask for a rule to expand composite operations in `jaxpr`. Lowering does.
-_per_member.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+leave_expansion_to_lowering(_per_member)

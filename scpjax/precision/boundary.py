@@ -17,23 +17,26 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 from jax import lax
-from jax._src import config as jax_settings
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
+
+from scpjax.jax_internals import (
+    has_tangent,
+    is_batched,
+    leave_expansion_to_lowering,
+    lower_jaxpr,
+    varying_axes,
+    without_varying_checks,
+)
 
 T = TypeVar("T")
 Flat = Callable[..., Sequence[Array]]
 
 _boundary = Primitive("scpjax_boundary")
 _boundary.multiple_results = True
-# The setting behind `shard_map`'s `check_vma`, which has no public switch. It matters only where a
-# caller's f closes over an array that varies between devices.
-_check_varying: Any = getattr(jax_settings, "_check_vma", contextlib.nullcontext)
 
 
 @contextlib.contextmanager
@@ -43,7 +46,7 @@ def inside(x64: bool) -> Iterator[None]:
         jax.enable_x64(x64),
         jax.numpy_dtype_promotion("standard"),
         jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
-        _check_varying(False),
+        without_varying_checks(),
     ):
         yield
 
@@ -56,7 +59,7 @@ def is_needed(x64: bool, arguments: PyTree) -> bool:
         x64 != jax.enable_x64.value
         or jax.numpy_dtype_promotion.value != "standard"
         or any(mesh.explicit_axes for mesh in meshes)
-        or any(kind.mat.varying for kind in types)
+        or any(varying_axes(kind) for kind in types)
     )
 
 
@@ -92,10 +95,10 @@ def _call(function: Flat, operands: Sequence[Array], x64: bool) -> list[Array]:
     with inside(x64):
         traced = jax.make_jaxpr(function)(*shapes)
     # Under `shard_map`, what varies in one operand varies in all, so that gradients are summed.
-    varying = frozenset().union(*(jax.typeof(operand).mat.varying for operand in operands))
+    varying = frozenset().union(*(varying_axes(jax.typeof(operand)) for operand in operands))
     operands = [
         lax.pcast(operand, tuple(missing), to="varying")
-        if (missing := varying - jax.typeof(operand).mat.varying)
+        if (missing := varying - varying_axes(jax.typeof(operand)))
         else operand
         for operand in operands
     ]
@@ -147,21 +150,7 @@ def _types(*operands: Any, body: ClosedJaxpr, x64: bool) -> tuple[list[Any], Any
 
 
 def _lower(context: Any, *operands: Any, body: ClosedJaxpr, x64: bool) -> Any:
-    inner = context.replace(avals_in=body.in_avals, avals_out=body.out_avals)
-    if context.dim_var_values and x64 != jax.enable_x64.value:
-        # Symbolic sizes are passed around as the default integer, which x64 changes. Functions
-        # that were lowered for the other width cannot be reused.
-        integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64 if x64 else 32))
-        inner = inner.replace(
-            dim_var_values=[stablehlo.convert(integer, size) for size in context.dim_var_values],
-            module_context=context.module_context.replace(
-                lowering_cache={}, cached_primitive_lowerings={}
-            ),
-        )
-    with inside(x64):
-        results = mlir.lower_fun(jaxpr_as_fun(body))(inner, *operands)
-    context.set_tokens_out(inner.tokens_out)
-    return results
+    return lower_jaxpr(context, body, operands, x64, inside(x64))
 
 
 def _batch(operands: Any, axes: Any, *, body: ClosedJaxpr, x64: bool) -> tuple[Any, Any]:
@@ -170,7 +159,7 @@ def _batch(operands: Any, axes: Any, *, body: ClosedJaxpr, x64: bool) -> tuple[A
 
     def member(*operands: Array) -> tuple[list[Array], list[Array]]:
         results = jaxpr_as_fun(body)(*operands)
-        mapped.extend(getattr(result, "batch_dim", None) is not None for result in results)
+        mapped.extend(map(is_batched, results))
         return _split(results, mapped)
 
     def batch(*operands: Array) -> list[Array]:
@@ -193,10 +182,7 @@ def _jvp(operands: Any, tangents: Any, *, body: ClosedJaxpr, x64: bool) -> tuple
     def linear(*values: Array) -> list[Array]:
         def function(*varied: Array) -> list[Array]:
             results = _partly(body, values[:count], free)(*varied)
-            moving.extend(
-                isinstance(result, ad.JVPTracer) and not isinstance(result.tangent, ad.Zero)
-                for result in results
-            )
+            moving.extend(map(has_tangent, results))
             return _split(results, moving)[0]
 
         return jax.jvp(function, _split(values[:count], free)[0], list(values[count:]))[1]
@@ -257,5 +243,4 @@ batching.primitive_batchers[_boundary] = _batch
 ad.primitive_jvps[_boundary] = _jvp
 ad.primitive_transposes[_boundary] = _transpose
 pe.dce_rules[_boundary] = _drop_unused
-# JAX 0.12 would otherwise ask for a rule to expand composite operations in `body`. Lowering does.
-_boundary.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+leave_expansion_to_lowering(_boundary)

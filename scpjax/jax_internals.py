@@ -1,0 +1,89 @@
+"""Everything that the package needs of JAX and that JAX does not document.
+
+A new release of JAX may change any of it, so `tests/test_jax_internals.py` checks each piece. A
+piece falls back on a default only where that cannot give a wrong result.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import ad, mlir
+
+
+def without_varying_checks() -> contextlib.AbstractContextManager[Any]:
+    """Turn off `shard_map`'s `check_vma`, which has no public switch.
+
+    If the setting is gone this does nothing. That matters only where a caller's f closes over an
+    array that varies between devices.
+    """
+    try:
+        from jax._src.config import _check_vma
+    except ImportError:
+        return contextlib.nullcontext()
+    return _check_vma(False)
+
+
+def varying_axes(kind: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which a value of this type differs between devices."""
+    return kind.mat.varying
+
+
+def leave_expansion_to_lowering(primitive: Primitive) -> None:
+    """Declare that a primitive needs no rule to expand the composite operations in its jaxpr.
+
+    JAX 0.12 would otherwise ask for one. A version that does not ask ignores the attribute.
+    """
+    primitive.is_high = lambda *_, **__: False  # type: ignore[method-assign]
+
+
+def is_batched(value: Any) -> bool:
+    """Whether a value differs between the members of the `vmap` that is tracing it.
+
+    If the attribute is gone, a batched value passes for a shared one, and `vmap` refuses to return
+    it as such.
+    """
+    return getattr(value, "batch_dim", None) is not None
+
+
+def has_tangent(value: Any) -> bool:
+    """Whether the `jvp` that is tracing a value gives it a tangent other than a symbolic zero."""
+    return isinstance(value, ad.JVPTracer) and not isinstance(value.tangent, ad.Zero)
+
+
+def known_value(array: Any) -> Any:
+    """The constant behind a tracer, or else None or a tracer. Any other array is left as it is.
+
+    Under `jit`, JAX wraps even a constant NumPy array in a tracer, which remembers it. If the
+    method is gone the tracer is returned, and counts as unknown.
+    """
+    return array.get_const() if hasattr(array, "get_const") else array
+
+
+def lower_jaxpr(
+    context: Any,
+    body: ClosedJaxpr,
+    operands: Sequence[Any],
+    x64: bool,
+    settings: contextlib.AbstractContextManager[Any],
+) -> Any:
+    """Lower `body` in place, from a primitive's lowering rule, under `settings` that set `x64`."""
+    inner = context.replace(avals_in=body.in_avals, avals_out=body.out_avals)
+    if context.dim_var_values and x64 != jax.enable_x64.value:
+        # Symbolic sizes are passed around as the default integer, which x64 changes. Functions
+        # that were lowered for the other width cannot be reused.
+        integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64 if x64 else 32))
+        inner = inner.replace(
+            dim_var_values=[stablehlo.convert(integer, size) for size in context.dim_var_values],
+            module_context=context.module_context.replace(
+                lowering_cache={}, cached_primitive_lowerings={}
+            ),
+        )
+    with settings:
+        results = mlir.lower_fun(jaxpr_as_fun(body))(inner, *operands)
+    context.set_tokens_out(inner.tokens_out)
+    return results

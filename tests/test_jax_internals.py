@@ -1,0 +1,121 @@
+"""Each undocumented piece of JAX still does its job, and one module alone uses them."""
+
+import pathlib
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.experimental import sparse
+from jax.extend.core import Primitive
+from jax.sharding import Mesh, PartitionSpec
+
+from scpjax import jax_internals
+from scpjax.parallel.batching import per_member
+from scpjax.precision.boundary import across
+
+PRIVATE = re.compile(
+    r"jax\._src|from jax import .*\b_src|is_high|\bbatch_dim\b|JVPTracer|get_const\b|\.mat\b"
+    r"|dim_var_values|module_context|tokens_out"
+)
+
+
+def trace_on_a_mesh(function):
+    """Trace a function of one array that varies along the axis "i"."""
+    mesh, split = Mesh(np.array(jax.devices()[:1]), ("i",)), PartitionSpec("i")
+
+    def body(x):
+        function(x)
+        return x
+
+    jax.make_jaxpr(jax.shard_map(body, mesh=mesh, in_specs=split, out_specs=split))(np.ones(2))
+
+
+def excess_over_one(x):
+    """(1 + x) − 1 in float64, which keeps an x that float32 would lose."""
+    return across(lambda x: ((1 + x.astype(float)) - 1).astype(x.dtype), x, x64=True)
+
+
+def test_no_other_module_uses_private_parts_of_jax():
+    own = pathlib.Path(jax_internals.__file__)
+    users = [path for path in own.parent.rglob("*.py") if PRIVATE.search(path.read_text("utf-8"))]
+    assert users == [own]
+
+
+def test_varying_axes_are_those_of_the_shard_map():
+    def check(x):
+        assert jax_internals.varying_axes(jax.typeof(x)) == {"i"}
+        assert not jax_internals.varying_axes(jax.typeof(lax.psum(x, "i")))
+
+    trace_on_a_mesh(check)
+
+
+def test_varying_checks_can_be_turned_off():
+    def check(x):
+        with jax_internals.without_varying_checks():
+            assert not jax_internals.varying_axes(jax.typeof(lax.add(x, x)))
+        assert jax_internals.varying_axes(jax.typeof(lax.add(x, x)))
+
+    trace_on_a_mesh(check)
+
+
+def test_a_missing_switch_for_varying_checks_is_no_error(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "jax._src.config", None)
+        fallback = jax_internals.without_varying_checks()
+
+    def check(x):
+        with fallback:
+            assert jax_internals.varying_axes(jax.typeof(lax.add(x, x)))
+
+    trace_on_a_mesh(check)
+
+
+def test_a_primitive_that_holds_a_jaxpr_needs_no_rule_of_expansion():
+    assert hasattr(Primitive, "is_high")
+    mapped = jax.vmap(per_member(lambda x: jax.nn.relu(jnp.linalg.norm(x) - 1)))
+    np.testing.assert_allclose(jax.jit(mapped)(np.array([[3.0, 4.0], [0.0, 0.0]])), [4, 0])
+
+
+def test_only_values_that_a_mapped_operand_reaches_are_batched():
+    def member(own, shared):
+        assert jax_internals.is_batched(own + shared)
+        assert not jax_internals.is_batched(2 * shared)
+        return own
+
+    jax.make_jaxpr(jax.vmap(member, (0, None)))(np.ones(2), 1.0)
+
+
+def test_only_values_that_a_varied_operand_reaches_have_tangents():
+    def function(x):
+        assert jax_internals.has_tangent(2 * x)
+        assert not jax_internals.has_tangent(lax.stop_gradient(x))
+        assert not jax_internals.has_tangent(x > 0)
+        return x
+
+    jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(1.0)
+
+
+def test_constant_indices_are_known_under_jit():
+    indices = np.array([[0, 1], [1, 0]], np.int32)
+
+    def check(data, traced):
+        matrix = sparse.BCOO((data, indices), shape=(2, 2))
+        np.testing.assert_array_equal(jax_internals.known_value(matrix.indices), indices)
+        assert isinstance(jax_internals.known_value(traced), jax.core.Tracer | None)
+
+    jax.jit(check).trace(np.ones(2), indices)
+    assert jax_internals.known_value(indices) is indices
+
+
+@pytest.mark.parametrize("size", ["3", "n"])
+def test_a_jaxpr_is_lowered_in_float64_for_a_float32_caller(size):
+    x = np.full(3, 2.0**-30, np.float32)
+    with jax.enable_x64(False):
+        like = jax.ShapeDtypeStruct(jax.export.symbolic_shape(size), x.dtype)
+        exported = jax.export.export(jax.jit(excess_over_one))(like)
+        assert "f64" in exported.mlir_module()
+        np.testing.assert_array_equal(exported.call(x), x)
