@@ -28,8 +28,8 @@ from scpjax.linalg.matrix import largest
 from scpjax.linalg.sparse import Matrix
 from scpjax.parallel.batching import per_member
 from scpjax.precision import trace_objective
-from scpjax.solution import Solution, Stats, Status
-from scpjax.solvers.loop import Outcome, is_usable
+from scpjax.solution import Solution, Status
+from scpjax.solvers.monitor import Outcome, is_usable
 from scpjax.solvers.proximal.method import EntropicProximal
 from scpjax.solvers.proximal.program import Program, Rows, first_iterate
 
@@ -147,18 +147,16 @@ def _minimize(inputs: Inputs, solver: EntropicProximal) -> Solution:
 def _finish(solver: EntropicProximal, inputs: Inputs, outcome: Outcome) -> Solution:
     """Attach the derivatives, and go back to the caller's order and units."""
     program, layout = inputs.program()[0], inputs.layout
-    verdict, status, steps, history = outcome
-    primal, dual, gap = verdict.residuals
-    matrix_free = solver.is_matrix_free(layout.dim)
-    (x, s, z), change = attach(program, verdict.point, is_usable(status), matrix_free)
+    status, matrix_free = outcome.status, solver.is_matrix_free(layout.dim)
+    (x, s, z), change = attach(program, outcome.point, is_usable(status), matrix_free)
     return Solution(
         layout.from_stacked(x),
         layout.from_stacked(s),
         z / program.row_unit,
-        objective=verdict.objective + change,
+        objective=outcome.summary.objective + change,
         status=status,
-        stats=Stats(steps, primal, dual, gap, jnp.zeros_like(status, bool)),
-        history=history,
+        stats=outcome.stats,
+        history=outcome.history,
     )
 
 
@@ -172,7 +170,7 @@ def _iterate(
     """All the iterations for one member of a batch."""
     start = first_iterate(program, x0)
     outcome = solver.run(program, start, valid & start.in_domain, data_dtype)
-    (x, s, z), status = outcome.verdict.point, outcome.status
+    (x, s, z), status = outcome.point, outcome.status
 
     # A certificate keeps its own half of the point, scaled to bᵀz = −1 or to a largest entry of 1.
     infeasible, unbounded = status == Status.primal_infeasible, status == Status.dual_infeasible
@@ -181,6 +179,5 @@ def _iterate(
     s = jnp.where(infeasible | unbounded, program.transpose_times(z), s)
     x = jnp.where(unbounded, x / largest(x), jnp.where(infeasible | invalid, 0, x))
     limits = [jnp.inf, -jnp.inf, jnp.nan]
-    objective = jnp.select([infeasible, unbounded, invalid], limits, outcome.verdict.objective)
-    verdict = outcome.verdict._replace(point=Point(x, s, z), objective=objective)
-    return outcome._replace(verdict=verdict)
+    objective = jnp.select([infeasible, unbounded, invalid], limits, outcome.summary.objective)
+    return Outcome(Point(x, s, z), outcome.summary.replace(objective=objective), outcome.history)

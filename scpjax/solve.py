@@ -23,14 +23,14 @@ from scpjax.pipeline.checks import (
     raise_unless_optimal,
 )
 from scpjax.pipeline.intake import with_precision, without_tiny_patterns
-from scpjax.pipeline.path import Found, Passes, Restated, WarmStart, examine, find, finish, restate
+from scpjax.pipeline.path import Restated, ScaledSolution, WarmStart, examine, find, restate, restore
 from scpjax.pipeline.stored import stored_jit
 from scpjax.precision import Precision, as_precision
 from scpjax.problems import ConvexProgram, Problem
 from scpjax.reductions.bounds import Split, choose_split
 from scpjax.solution import Solution, Status
-from scpjax.solvers.loop import STOPPED_SHORT, Outcome, is_usable
-from scpjax.solvers.settings import Automatic, ConeSolver
+from scpjax.solvers.monitor import is_usable
+from scpjax.solvers.settings import Automatic, ConeSolver, Limits
 
 
 def solve(
@@ -62,10 +62,10 @@ def solve(
     warm = None if warm_start is None else _essentials(warm_start)
     # Smoothing regularises z alone, so a smoothed problem cannot change sides.
     split = choose_split(problem) if width is None else None
-    solution, precision = _in_passes(problem, split, solver, warm, width)
+    solution, precision = _solve(problem, split, *solver.split(), warm, width)
     if gradient_width is not None:
         quiet = dataclasses.replace(solver, history=False, progress=None)
-        smoothed, *_ = _solve(problem, None, quiet, warm, gradient_width)
+        smoothed, _ = _solve(problem, None, *quiet.split(), warm, gradient_width)
         solution = _with_derivatives_of(smoothed, solution)
     return raise_unless_optimal(solution, precision, solver.tol) if throw else solution
 
@@ -108,54 +108,27 @@ def _as_mask(name: str, mask: Any, like: Array) -> Array:
     return mask
 
 
-def _in_passes(
-    problem: Problem,
-    split: Split | None,
-    solver: ConeSolver,
-    warm: WarmStart | None,
-    width: Scalar | None,
-) -> tuple[Solution, Precision]:
-    """Solve. Outside every transformation, the rescue is compiled only once it is needed."""
-    given = problem, split, solver, warm, width
-    has_rescue = isinstance(solver, Automatic) and width is None
-    if not has_rescue or isinstance(problem, ConvexProgram) or not _is_eager(given):
-        return _solve(*given)[:2]
-    solution, precision, outcome = _solve(*given, "first")
-    assert outcome is not None
-    if Status(int(outcome.status)) in STOPPED_SHORT and int(outcome.steps) < solver.max_steps:
-        solution = _solve(*given, "rescue", outcome)[0]
-    return solution, precision
-
-
-def _is_eager(arguments: Any) -> bool:
-    # Under `jit` even an operation on constants gives a tracer.
-    leaves = [*jax.tree.leaves(arguments), jax.device_put(np.zeros((), np.float32))]
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-
 @stored_jit
 def _solve(
     problem: Problem,
     split: Split | None,
     solver: ConeSolver,
+    limits: Limits,
     warm: WarmStart | None,
     width: Scalar | None,
-    passes: Passes = "both",
-    so_far: Outcome | None = None,
-) -> tuple[Solution, Precision, Outcome | None]:
+) -> tuple[Solution, Precision]:
     precision, problem = with_precision(problem, solver.precision)
 
     def restated(data: tuple[Problem, Scalar | None]) -> Restated:
         return restate(data[0], split, data[1], precision.data)
 
-    def iterated(data: Any, warm: WarmStart | None, so_far: Outcome | None) -> Found:
-        return find(restated(data), solver, warm, precision.data, passes, so_far)
+    def iterated(data: Any, limits: Limits, warm: WarmStart | None) -> ScaledSolution:
+        return find(restated(data), solver, limits, warm, precision.data)
 
-    def finished(data: Any, found: Found) -> tuple[Solution, Outcome | None]:
-        return finish(restated(data), found), found.outcome if passes == "first" else None
+    def restored(data: Any, found: ScaledSolution) -> Solution:
+        return restore(restated(data), found)
 
-    solution, outcome = precision.in_stages(iterated, finished, (problem, width), warm, so_far)
-    return solution, precision, outcome
+    return precision.in_stages(iterated, restored, (problem, width), limits, warm), precision
 
 
 @eqx.filter_jit

@@ -27,7 +27,7 @@ from scpjax.precision import Precision
 from scpjax.problems import ConeProgram
 from scpjax.solution import Solution, Status
 from scpjax.solve import check_derivative, solve
-from scpjax.solvers.loop import is_usable
+from scpjax.solvers.monitor import is_usable
 from scpjax.solvers.settings import ConeSolver
 
 Variables = tuple[Inexact[Array, "..."], ...]

@@ -151,10 +151,8 @@ def _settled(
     program: ConeProgram, settings: ConeSolver, earlier: Solution | None
 ) -> tuple[Solution, str | None]:
     """The solution, and CVXPY's status. `unbounded` takes a feasible point as well as a ray."""
-    # A cold start in the shape of a warm one lets both share one compilation. On a sparse model,
-    # the absence of a warm start leaves the solver free to choose its first method.
-    is_sparse = any(isinstance(matrix, SparseMatrix) for matrix in (program.A, program.P))
-    cold = None if is_sparse else cold_start(program, settings)
+    # A cold start in the shape of a warm one lets both share one compilation.
+    cold = cold_start(program, settings)
     start = earlier if earlier is not None and _fits(earlier, program) else cold
     solution = jax.device_get(solve(program, settings, warm_start=start))
     if solution.status != Status.dual_infeasible:

@@ -19,11 +19,12 @@ from jax import lax
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
-from scpjax.linalg.matrix import Scaled, Vector, diagonal, largest
+from scpjax.fusion import Flag, Packed, highest, lowest, norm, together
+from scpjax.linalg.matrix import Scaled, Vector, diagonal
 from scpjax.linalg.newton import Factor, NewtonSystem, lanes_for, sparse_plan
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix
-from scpjax.parallel.batching import per_member, select
+from scpjax.parallel.batching import per_member
 
 Pair = tuple[Vector, Element]
 
@@ -88,8 +89,9 @@ def _typical_curvature(hessian: Matrix | None, spectrum: Spectrum, weights: Elem
     curved = (weights > 0) & (weights < 1) & (spectrum.left != spectrum.right)
     sizes = jnp.where(curved, weights / (1 - weights), 0)
     sizes = sizes if hessian is None else jnp.concatenate([sizes, diagonal(hessian)])
-    limit, most = MAX_CURVATURE[weights.dtype.name], largest(sizes)
-    least = jnp.maximum(jnp.min(sizes, where=sizes > 0, initial=jnp.inf), most / limit**1.5)
+    most, least = together(highest(sizes), lowest(jnp.where(sizes > 0, sizes, jnp.inf)))
+    limit = MAX_CURVATURE[weights.dtype.name]
+    least = jnp.maximum(least, most / limit**1.5)
     return jnp.where(most > 0, jnp.clip(jnp.sqrt(least * most), 1 / limit, limit), 1)
 
 
@@ -103,27 +105,31 @@ def least_squares(system: Any, right_side: Pair, lanes: int = 1) -> Pair:
     return per_member(_refine, lanes)(system, right_side)
 
 
+class _Sweeps(Packed):
+    count: Scalar
+    change: Scalar
+    converged: Flag
+    done: Flag
+
+
 @jax.default_matmul_precision("highest")
 def _refine(system: Any, right_side: Pair) -> Pair:
-    dtype = right_side[0].dtype
-
-    def size(pair: Pair) -> Scalar:
-        return largest(jnp.concatenate(pair))
+    dtype, n = right_side[0].dtype, len(right_side[0])
 
     def sweep(carry: tuple) -> tuple:
-        count, _, _, solution, last, last_change = carry
-        correction = system.regularised_solve(system.residual(right_side, solution))
-        solution = jax.tree.map(jnp.add, solution, correction)
-        change, step = size(jax.tree.map(jnp.subtract, correction, last)), size(correction)
-        converged = step <= CONVERGED[dtype.name] * size(solution)
-        steady = ~(change < STEADY * last_change) & (count + 1 >= MIN_SWEEPS)
-        done = converged | steady | (count + 1 >= MAX_SWEEPS) | jnp.isnan(step)
-        return count + 1, done, converged, solution, correction, change
+        before, solution, last = carry
+        residual = system.residual(right_side, (solution[:n], solution[n:]))
+        correction = jnp.concatenate(system.regularised_solve(residual))
+        solution, count = solution + correction, before.count + 1
+        change, step, size = together(norm(correction - last), norm(correction), norm(solution))
+        converged = step <= CONVERGED[dtype.name] * size
+        steady = ~(change < STEADY * before.change) & (count >= MIN_SWEEPS)
+        done = converged | steady | (count >= MAX_SWEEPS) | jnp.isnan(step)
+        now = before.replace(count=count, change=change, converged=converged, done=done)
+        return now, solution, correction
 
-    zero = jax.tree.map(jnp.zeros_like, right_side)
-    no = jnp.asarray(False)
-    start = (jnp.zeros((), dtype), no, no, zero, zero, jnp.full((), jnp.inf, dtype))
-    count, _, converged, solution, correction, _ = lax.while_loop(lambda c: ~c[1], sweep, start)
-    return select(
-        converged, solution, jax.tree.map(lambda a, c: a - count * c, solution, correction)
-    )
+    zero = jnp.zeros_like(jnp.concatenate(right_side))
+    start = _Sweeps.of(dtype, change=float("inf")), zero, zero
+    sweeps, solution, correction = lax.while_loop(lambda carry: ~carry[0].done, sweep, start)
+    solution -= jnp.where(sweeps.converged, 0, sweeps.count * correction)
+    return solution[:n], solution[n:]

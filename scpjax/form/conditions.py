@@ -1,13 +1,15 @@
 """A point, and the terms of the optimality conditions at it."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from scpjax.algebra.blocks import Element
 from scpjax.form.objective import Scalar
-from scpjax.linalg.matrix import Vector, largest
+from scpjax.fusion import norm
+from scpjax.linalg.matrix import Vector
 
 
 class Point(NamedTuple):
@@ -22,21 +24,36 @@ class Balance(NamedTuple):
     """The sum of terms that should cancel, and the size of those terms."""
 
     residual: Array
-    size: Array
+    size: Scalar
+    row_size: Array | float = 0.0
+    """That of terms which count in their own rows alone."""
 
     @property
     def relative(self) -> Scalar:
-        return largest(self.residual / (1 + self.size))
+        """The relative residual, pending."""
+        return norm(self.residual / (1 + jnp.maximum(self.size, self.row_size)))
 
 
 class Conditions(NamedTuple):
-    """Primal feasibility, stationarity and the duality gap, with the objective's value."""
+    """Primal feasibility, stationarity and the duality gap. The scalars are pending at first.
+
+    Attributes:
+        slope: xᵀ∇f, which cancels `support`, bᵀz, at a solution.
+        variation: How much of the `value` of f may change with x.
+    """
 
     primal: Balance
     dual: Balance
-    gap: Balance
+    slope: Scalar
+    support: Scalar
     value: Scalar
+    variation: Scalar | float = math.inf
 
     @property
-    def residuals(self) -> Float[Array, "3"]:
-        return jnp.stack([self.primal.relative, self.dual.relative, self.gap.relative])
+    def gap(self) -> Scalar:
+        return jnp.abs(self.slope + self.support)
+
+    @property
+    def gap_size(self) -> Scalar:
+        """What the gap is measured against. A large constant in f must not loosen it."""
+        return 1 + jnp.minimum(jnp.abs(self.value), self.variation)

@@ -15,7 +15,8 @@ from scpjax.algebra.softening import SOFT_POSITIVE_PART, soft_except
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.conditions import Balance, Conditions, Point
 from scpjax.form.objective import Objective, Quadratic, Scalar
-from scpjax.linalg.matrix import Vector, largest, scale, transpose_times
+from scpjax.fusion import dot, highest, norm
+from scpjax.linalg.matrix import Vector, scale, transpose_times
 from scpjax.linalg.sparse import Matrix
 
 
@@ -57,16 +58,17 @@ class Form(eqx.Module):
         """Ax + s = b, ∇f + Aᵀz = 0 and xᵀ∇f + bᵀz = 0."""
         (x, s, z), objective = point, self.objective
         image, s, b = (jnp.where(self.active, rows, 0) for rows in (self.A @ x, s, self.b))
-        gradient, dual_image = objective.gradient(x), transpose_times(self.A, z)
-        # A bound counts in its own block alone, so that one huge bound excuses no other row.
-        reach = jnp.maximum(largest(image), self.layout.block_max(jnp.abs(b)))
-        linear = [objective.q] if isinstance(objective, Quadratic) else []
-        value = objective.value(x)
+        gradient, A_z = objective.gradient(x), transpose_times(self.A, z)
+        terms = jnp.maximum(jnp.abs(gradient), jnp.abs(A_z))
+        if isinstance(objective, Quadratic):
+            terms = jnp.maximum(terms, jnp.abs(objective.q))
         return Conditions(
-            Balance(image + s - b, reach),
-            Balance(gradient + dual_image, largest(jnp.stack([gradient, dual_image, *linear]))),
-            Balance(x @ gradient + b @ z, objective.size(value, x, gradient)),
-            value,
+            # A bound counts in its own block alone, so that one huge bound excuses no other row.
+            Balance(image + s - b, norm(image), self.layout.block_max(jnp.abs(b))),
+            Balance(gradient + A_z, highest(terms)),
+            dot(x, gradient),
+            dot(b, z),
+            *objective.value_and_variation(x, gradient),
         )
 
     def smoothed(self, epsilon: Scalar) -> "Form":

@@ -1,6 +1,7 @@
 """The two kinds of objective that solvers see: a quadratic, and any smooth convex function."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from scpjax.fusion import dot
 from scpjax.linalg.matrix import Square, Vector, hessian_times, scale
 from scpjax.linalg.sparse import Matrix
 from scpjax.parallel.batching import select
 
 Scalar = Float[Array, ""]
+Pair = tuple[Scalar, Scalar]
 
 
 class Quadratic(eqx.Module):
@@ -31,13 +34,14 @@ class Quadratic(eqx.Module):
     def hessian(self, x: Vector) -> Matrix | None:
         return self.P
 
-    def along(
-        self, x: Vector, dx: Vector, gradient: Vector
-    ) -> Callable[[Scalar], tuple[Scalar, Any]]:
-        """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
-        slope = gradient @ dx
-        curvature = dx @ hessian_times(self.P, dx)
-        return lambda t: (t * (slope + t * curvature / 2), jnp.abs(t * slope))
+    def terms_along(self, x: Vector, dx: Vector, gradient: Vector) -> Pair:
+        """What `change_along` needs, pending."""
+        return dot(gradient, dx), dot(dx, hessian_times(self.P, dx))
+
+    def change_along(self, x: Vector, dx: Vector, t: Scalar, terms: Pair) -> Pair:
+        """f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
+        slope, curvature = terms
+        return t * (slope + t * curvature / 2), jnp.abs(t * slope)
 
     def scaled(self, unit: Vector, factor: Scalar) -> "Quadratic":
         """x ↦ factor·f(unit·x)."""
@@ -52,9 +56,9 @@ class Quadratic(eqx.Module):
         """A quadratic is finite everywhere, so a failed solve needs no guard on its data."""
         return self
 
-    def size(self, value: Scalar, x: Vector, gradient: Vector) -> Scalar:
-        """What the duality gap is measured against."""
-        return jnp.abs(value)
+    def value_and_variation(self, x: Vector, gradient: Vector) -> tuple[Scalar, Scalar | float]:
+        """For `Conditions`. A quadratic has no constant term."""
+        return dot(x, (gradient + self.q) / 2), math.inf
 
 
 class Smooth(eqx.Module):
@@ -93,14 +97,15 @@ class Smooth(eqx.Module):
     def hessian(self, x: Vector) -> Square:
         return jax.jacfwd(self.gradient)(x)
 
-    def along(
-        self, x: Vector, dx: Vector, gradient: Vector
-    ) -> Callable[[Scalar], tuple[Scalar, Any]]:
-        """t ↦ f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
-        start = self.value(x)
-        terms = jnp.abs(gradient) + (0 if self.linear is None else jnp.abs(self.linear))
-        size = jnp.abs(start) + terms @ jnp.abs(x)
-        return lambda t: (self.value(x + t * dx) - start, size)
+    def terms_along(self, x: Vector, dx: Vector, gradient: Vector) -> Pair:
+        """What `change_along` needs, pending."""
+        slopes = jnp.abs(gradient) + (0 if self.linear is None else jnp.abs(self.linear))
+        return self.value(x), dot(slopes, jnp.abs(x))
+
+    def change_along(self, x: Vector, dx: Vector, t: Scalar, terms: Pair) -> Pair:
+        """f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
+        start, variation = terms
+        return self.value(x + t * dx) - start, jnp.abs(start) + variation
 
     def scaled(self, unit: Vector, factor: Scalar) -> "Smooth":
         """x ↦ factor·f(unit·x)."""
@@ -117,9 +122,9 @@ class Smooth(eqx.Module):
         """Cut the derivatives after a failed solve: f may be NaN there, and 0·NaN is NaN."""
         return select(usable, self, jax.lax.stop_gradient(self))
 
-    def size(self, value: Scalar, x: Vector, gradient: Vector) -> Scalar:
-        """What the duality gap is measured against. A large constant in f must not loosen it."""
-        return jnp.minimum(jnp.abs(value), jnp.abs(x) @ jnp.abs(gradient))
+    def value_and_variation(self, x: Vector, gradient: Vector) -> tuple[Scalar, Scalar | float]:
+        """For `Conditions`."""
+        return self.value(x), dot(jnp.abs(x), jnp.abs(gradient))
 
 
 Objective = Quadratic | Smooth

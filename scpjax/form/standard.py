@@ -8,7 +8,8 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.form.conditions import Balance, Conditions, Point
 from scpjax.form.objective import Scalar
-from scpjax.linalg.matrix import Vector, largest, transpose_times
+from scpjax.fusion import dot, highest, norm
+from scpjax.linalg.matrix import Vector, transpose_times
 from scpjax.linalg.sparse import Matrix
 
 
@@ -31,12 +32,12 @@ class Standard(eqx.Module):
         """Ax = b, c + Aᵀz = s and cᵀx + bᵀz = 0."""
         (x, s, z), layout = point, self.layout
         image = transpose_times(self.transposed, x)
-        dual_image, s = (jnp.where(self.active, rows, 0) for rows in (self.transposed @ z, s))
+        A_z, s = (jnp.where(self.active, rows, 0) for rows in (self.transposed @ z, s))
         cost = layout.from_stacked(layout.block_max(layout.to_stacked(jnp.abs(self.c))))
-        value = self.c @ x
         return Conditions(
-            Balance(image - self.b, largest(jnp.stack([image, self.b]))),
-            Balance(self.c + dual_image - s, jnp.maximum(largest(dual_image), cost)),
-            Balance(value + self.b @ z, jnp.abs(value)),
-            value,
+            Balance(image - self.b, highest(jnp.maximum(jnp.abs(image), jnp.abs(self.b)))),
+            Balance(self.c + A_z - s, norm(A_z), cost),
+            slope=dot(self.c, x),
+            support=dot(self.b, z),
+            value=dot(self.c, x),
         )

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from scpjax.arrays import take
+from scpjax.fusion import norm, together
+from scpjax.fusion.norms import reduce_axes
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
 
 Vector = Float[Array, " n"]
@@ -105,8 +107,8 @@ def scale(matrix: Matrix, rows: Float[Array, " m"], columns: Float[Array, " n"])
 def largest_entries(matrix: Matrix) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
     """The largest magnitude in each row, and in each column."""
     if not isinstance(matrix, SparseMatrix):
-        size = jnp.abs(matrix)
-        return size.max(1, initial=0), size.max(0, initial=0)
+        by_row, by_column = (reduce_axes([norm(matrix)], [axis])[0] for axis in (1, 0))
+        return by_row, by_column
     size, pattern = jnp.abs(matrix.data), matrix.pattern
     by_row = jnp.zeros(pattern.shape[0], size.dtype).at[pattern.rows].max(size)
     return by_row, jnp.zeros(pattern.shape[1], size.dtype).at[pattern.columns].max(size)
@@ -114,8 +116,4 @@ def largest_entries(matrix: Matrix) -> tuple[Float[Array, " m"], Float[Array, " 
 
 def largest(vector: Array) -> Float[Array, ""]:
     """The maximum norm, which is 0 for an empty array."""
-    return jnp.max(jnp.abs(vector), initial=0)
-
-
-def root_mean_square(vector: Array) -> Float[Array, ""]:
-    return jnp.sqrt(jnp.sum(vector * vector) / max(vector.size, 1))
+    return together(norm(vector))[0]

@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Frames, Run, Triples
+from scpjax.fusion import highest, together
 from scpjax.nonsymmetric.block import Barrier, CurvedBlock
 from scpjax.nonsymmetric.triple import Each, Triple, once
 
@@ -31,48 +32,53 @@ ROTATIONS = 12
 # The step to the boundary is found to this accuracy, from the safe side, usually in three tries.
 MARGIN = 1.003
 MAX_TRIES = 40
-# At this pace the method takes a full step, so a lower one need not be found.
-FULL_PACE = 0.98
+# At this reciprocal of it the method takes a full step, so a lower one need not be found.
+FULL_STEP = 0.98
+
+
+def barrier_frames(block: CurvedBlock, s_rows: Triples, z_rows: Triples) -> tuple[Frames, Triples]:
+    """The eigenvectors and eigenvalues of M, in the terms of s and z."""
+    p, d = _pair(block, Triple.of(s_rows), Triple.of(z_rows))
+    barrier = block.barrier(p)
+    (_, first, second), mu = barrier.rows, jnp.maximum(p @ d / 3, _rounding(p, d))
+
+    # Where ∇²F is the identity, d/μ leaves the path by e, and μp̃ by −g.
+    e = [column @ d / mu for column in barrier.columns]
+    shadow = block.conjugate(d)
+    g = [-mu * (row @ shadow) for row in (first, second)]
+    overlap = e[0] * g[0] + e[1] * g[1]
+    apart = overlap > CENTRED
+    e, g = ([jnp.where(apart, v[0], 1), jnp.where(apart, v[1], 0)] for v in (e, g))
+    along = jnp.sqrt(mu / jnp.where(apart, overlap, 1))
+    across = jnp.sqrt(mu / (g[0] * g[0] + g[1] * g[1]))
+    k = once([lax.rsqrt(3 * mu), e[0] * along, e[1] * along, g[0] * across, g[1] * across])
+    factor = d * k[0], first * k[1] + second * k[2], second * k[3] - first * k[4]
+    return _diagonalise(*(_slack(block, w) for w in factor))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BarrierScaling:
-    """M at one iterate, in the terms of s and z: a frame, and its eigenvalues as `compliance`."""
+    """The step's equation at one iterate, given the `frames` of M and the roots of its eigenvalues."""
 
     block: CurvedBlock
     s: Triple
     z: Triple
     barrier: Barrier
-    frames: Frames
-    compliance: Triples
     root: Triples
+    frames: Frames
 
     @classmethod
-    def of(cls, block: CurvedBlock, s_rows: Triples, z_rows: Triples) -> "BarrierScaling":
+    def of(
+        cls, block: CurvedBlock, s_rows: Triples, z_rows: Triples, root: Triples, frames: Frames
+    ) -> "BarrierScaling":
         s, z = Triple.of(s_rows), Triple.of(z_rows)
-        p, d = _pair(block, s, z)
-        barrier = block.barrier(p)
-        (_, first, second), mu = barrier.rows, jnp.maximum(p @ d / 3, _rounding(p, d))
+        return cls(block, s, z, block.barrier(_pair(block, s, z)[0]), root, frames)
 
-        # Where ∇²F is the identity, d/μ leaves the path by e, and μp̃ by −g.
-        e = [column @ d / mu for column in barrier.columns]
-        shadow = block.conjugate(d)
-        g = [-mu * (row @ shadow) for row in (first, second)]
-        overlap = e[0] * g[0] + e[1] * g[1]
-        apart = overlap > CENTRED
-        e, g = ([jnp.where(apart, v[0], 1), jnp.where(apart, v[1], 0)] for v in (e, g))
-        along = jnp.sqrt(mu / jnp.where(apart, overlap, 1))
-        across = jnp.sqrt(mu / (g[0] * g[0] + g[1] * g[1]))
-        k = once([lax.rsqrt(3 * mu), e[0] * along, e[1] * along, g[0] * across, g[1] * across])
-        factor = d * k[0], first * k[1] + second * k[2], second * k[3] - first * k[4]
-        frames, compliance = _diagonalise(*(_slack(block, w) for w in factor))
-        return cls(block, s, z, barrier, frames, compliance, jnp.sqrt(compliance))
-
-    def aim(self, centring: Scalar, correction: Triples) -> Triples:
+    def target(self, centring: Scalar, correction: Triples) -> Triples:
         """The right side over `root`, for σμ = `centring`."""
-        pull = self.barrier.rows[0] * (math.sqrt(3) * centring) - Triple.of(correction)
-        target = _slack(self.block, pull) - self.s
-        return Triple(*(axis @ target for axis in self._axes)).rows() / self.root
+        central = self.barrier.rows[0] * (math.sqrt(3) * centring) - Triple.of(correction)
+        side = _slack(self.block, central) - self.s
+        return Triple(*(axis @ side for axis in self._axes)).rows() / self.root
 
     def follow(self, of_s: Triples, of_z: Triples, least: Scalar) -> tuple[Scalar, Triples]:
         """The reciprocal of the step to the boundary, or `least`; and the correction."""
@@ -81,7 +87,7 @@ class BarrierScaling:
             first * step[:, 0] + second * step[:, 1] + third * step[:, 2]
             for step in (of_s * self.root, of_z / self.root)
         )
-        return self._pace(ds, dz, least), self._correction(ds, dz).rows()
+        return self._inverse_step(ds, dz, least), self._correction(ds, dz).rows()
 
     @property
     def _axes(self) -> list[Triple]:
@@ -90,21 +96,21 @@ class BarrierScaling:
     def _correction(self, ds: Triple, dz: Triple) -> Triple:
         """−½∇³F[Δp, ∇²F⁻¹Δd]."""
         barrier, p = self.barrier, _pair(self.block, self.s, self.z)[0]
-        (first, second), turn, lean = barrier.columns, barrier.squared_form, barrier.linear_form
+        (first, second), squared, linear = barrier.columns, barrier.squared_form, barrier.linear_form
         u, dd = _pair(self.block, ds, dz)
         k = once([p @ dd / 3, first @ dd, second @ dd])
         v = p * k[0] + first * k[1] + second * k[2]
         terms = [
-            (lean, (turn @ u) * (turn @ v) / 6),
-            (turn, ((turn @ u) * (lean @ v) + (turn @ v) * (lean @ u)) / 6),
+            (linear, (squared @ u) * (squared @ v) / 6),
+            (squared, ((squared @ u) * (linear @ v) + (squared @ v) * (linear @ u)) / 6),
             *((form, weight * (form @ u) * (form @ v)) for weight, form in barrier.forms),
         ]
         return sum((vector * once(factor) for vector, factor in terms), Triple(0, 0, 0))
 
-    def _pace(self, ds: Triple, dz: Triple, least: Scalar) -> Scalar:
-        """The largest of `least`, FULL_PACE and each copy's own pace.
+    def _inverse_step(self, ds: Triple, dz: Triple, least: Scalar) -> Scalar:
+        """The largest of `least`, FULL_STEP and each copy's own reciprocal t of the step.
 
-        That is the root of slack(pace·point + move), which is concave and increasing. Newton's
+        That is the root of slack(t·point + move), which is concave and increasing. Newton's
         method approaches it from outside the cone, and the margin takes it inside.
         """
         block, lines = self.block, [(self.s, ds), (self.z, dz)]
@@ -115,15 +121,15 @@ class BarrierScaling:
         )
         block = block.gather([Run(block, len(self.root))] * 2)
         ratios = zip(block.positive(point), block.positive(move), strict=True)
-        edge = jnp.max(jnp.maximum(*(-change / value for value, change in ratios)))
+        (edge,) = together(highest(jnp.maximum(*(-change / value for value, change in ratios))))
 
         def improve(carry: tuple[Array, Scalar, Array]) -> tuple[Array, Scalar, Array]:
-            tries, pace, _ = carry
-            slack, slope = jax.jvp(block.slack, (point * pace + move,), (point,))
-            rise = jnp.max(jnp.where(slack > 0, 0, jnp.abs(slack / slope)))
-            return tries + 1, jnp.where(rise > 0, MARGIN * (pace + rise), pace), rise > 0
+            tries, t, _ = carry
+            slack, slope = jax.jvp(block.slack, (point * t + move,), (point,))
+            (rise,) = together(highest(jnp.where(slack > 0, 0, jnp.abs(slack / slope))))
+            return tries + 1, jnp.where(rise > 0, MARGIN * (t + rise), t), rise > 0
 
-        start = jnp.maximum(jnp.maximum(least, FULL_PACE), MARGIN * edge)
+        start = jnp.maximum(jnp.maximum(least, FULL_STEP), MARGIN * edge)
         first = jnp.zeros((), jnp.int32), start, jnp.asarray(True)
         return lax.while_loop(lambda c: c[2] & (c[0] < MAX_TRIES), improve, first)[1]
 

@@ -12,7 +12,7 @@ thread pool and blocks on the result, so that two at once deadlock a machine wit
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from scpjax.parallel.kernel import as_accelerator
 from scpjax.parallel.lockstep import Lockstep
 
 T = TypeVar("T")
+Condition = Bool[Array, ""] | bool
 
 
 @contextlib.contextmanager
@@ -54,16 +55,35 @@ def per_member(function: Callable[..., T], lanes: int = 1) -> Callable[..., T]:
     return member
 
 
-def when(condition: Bool[Array, ""], change: Callable[[T], T], value: T) -> T:
+def when(condition: Condition, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition` holds, else `value`.
 
-    Unlike `lax.cond`, a lockstep batch skips the work when no member needs it.
+    It is a loop, which updates `value` in place, and which XLA compiles to a single kernel if it
+    is small and calls no library. A batch skips the work when no member needs it.
     """
+    if isinstance(condition, bool):
+        return change(value) if condition else value
 
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.asarray(False), change(carry[1])
 
     return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+
+
+def either(condition: Condition, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, which traces one branch alone if `condition` is a Python bool."""
+    if isinstance(condition, bool):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
+def only_if(condition: Condition, compute: Callable[[], T]) -> T:
+    """`compute()` if `condition` holds, and otherwise a stand-in that must not be used."""
+    if isinstance(condition, bool):
+        return compute() if condition else cast(T, None)
+    traced_once = jax.jit(compute)
+    shapes = traced_once.eval_shape()
+    return lax.cond(condition, traced_once, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:

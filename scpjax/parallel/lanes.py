@@ -4,7 +4,6 @@ JAX's own rules move it to the front at most operations. A rule here gives None 
 does not cover, and `vmap` then serves at the price of transposes.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
+
+from scpjax.fusion.norms import highest, reduce_axes, total
 
 ENTRYWISE = {
     *("abs", "add", "add_any", "and", "atan2", "clamp", "convert_element_type", "copy", "div"),
@@ -23,7 +24,7 @@ ENTRYWISE = {
 # These name their axes from the front, and do not mind one more at the back.
 UNCHANGED = {
     *("argmax", "argmin", "concatenate", "reduce_and", "reduce_max", "reduce_min", "reduce_or"),
-    *("reduce_sum", "rev", "split", "squeeze", "stack", "unstack"),
+    *("optimization_barrier", "reduce_sum", "rev", "split", "squeeze", "stack", "unstack"),
 }
 # What one more axis, of `width` members and at `rank`, adds to the parameters of these.
 EXTENDED: dict[str, Callable[[int, int], dict[str, Any]]] = {
@@ -33,8 +34,6 @@ EXTENDED: dict[str, Callable[[int, int], dict[str, Any]]] = {
     "slice": lambda width, rank: {"start_indices": 0, "limit_indices": width, "strides": 1},
     "transpose": lambda width, rank: {"permutation": rank},
 }
-# A reduction over this many rows is a product, or begins with the maximum of a few parts.
-LONG, FOLDS = 400, 8
 
 
 def in_lanes(equation: JaxprEqn, values: list[Any], varies: list[bool], width: int) -> Any:
@@ -60,6 +59,10 @@ def in_lanes(equation: JaxprEqn, values: list[Any], varies: list[bool], width: i
         return primitive.bind(*operands, **parameters)
     if name in ("reduce_max", "reduce_sum") and not shape and values[0].dtype.kind == "f":
         return _reduced(name == "reduce_sum", values[0].reshape(-1, width))
+    if name == "reduce":
+        # The second half of the operands are the initial values.
+        count = len(values) // 2
+        return None if any(varies[count:]) else primitive.bind(*map(full, range(count)), *values[count:], **parameters)
     if name in UNCHANGED:
         return primitive.bind(*map(full, range(len(values))), **parameters)
     if name in EXTENDED and not any(varies[1:]) and parameters.get("dimensions") is None:
@@ -88,12 +91,5 @@ def in_lanes(equation: JaxprEqn, values: list[Any], varies: list[bool], width: i
 
 
 def _reduced(is_sum: bool, rows: Array) -> Array:
-    """The sum or the maximum over the first axis. XLA's own is slow on rows this short."""
-    if len(rows) < LONG:
-        return rows.sum(0) if is_sum else rows.max(0, initial=-np.inf)
-    if is_sum:
-        return jnp.ones(len(rows), rows.dtype) @ rows
-    # The barrier keeps the work before from being compiled once for each part. Parts may overlap.
-    rows, length = lax.optimization_barrier(rows), -(-len(rows) // FOLDS)
-    starts = np.minimum(np.arange(FOLDS) * length, len(rows) - length)
-    return functools.reduce(jnp.maximum, (rows[i : i + length] for i in starts)).max(0)
+    """The sum or the maximum over the first axis, as one kernel."""
+    return reduce_axes([total(rows) if is_sum else highest(rows, -np.inf)], [0])[0]

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
@@ -69,12 +70,18 @@ class Lockstep:
         def read(atom: Any) -> tuple[Any, bool]:
             return (atom.val, False) if isinstance(atom, Literal) else known[atom]
 
+        atoms = [*inner.outvars, *(atom for equation in inner.eqns for atom in equation.invars)]
+        used = {atom for atom in atoms if not isinstance(atom, Literal)}
         for equation in inner.eqns:
             pairs = list(map(read, equation.invars))
             values, varies = [value for value, _ in pairs], tuple(flag for _, flag in pairs)
             after = results_vary(equation, varies)
-            with equation.ctx.manager:
-                results = self._apply(equation, values, varies, after, mask)
+            with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
+                if equation.primitive.name == "while" and any(varies) and not is_mapped_loop(equation):
+                    live = tuple(variable in used for variable in equation.outvars)
+                    results = self._while(equation, values, varies, after, mask, live)
+                else:
+                    results = self._apply(equation, values, varies, after, mask)
             known |= dict(zip(equation.outvars, zip(results, after, strict=True), strict=True))
         found = list(map(read, inner.outvars))
         wanted = [True] * len(found) if wanted is True else wanted
@@ -93,8 +100,8 @@ class Lockstep:
             return plain(*values)
         if primitive.name in CALLS:
             return self.run(body_of(equation), values, varies, mask, after)
-        control = {"while": self._while, "cond": self._cond, "scan": self._scan}
-        if primitive.name in control and not is_mapped_loop(equation):
+        control = {"cond": self._cond, "scan": self._scan}
+        if primitive.name in control:
             return control[primitive.name](equation, values, varies, after, mask)
         if primitive is kernel_primitive:
             if not self.lanes:
@@ -108,7 +115,7 @@ class Lockstep:
         return mapped(*values)
 
     def _while(
-        self, equation: JaxprEqn, values: list, varies: Flags, after: Flags, mask: Mask
+        self, equation: JaxprEqn, values: list, varies: Flags, after: Flags, mask: Mask, live: Flags
     ) -> Any:
         test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
         split = equation.params["cond_nconsts"]
@@ -132,7 +139,9 @@ class Lockstep:
             batch: Lockstep, constants: list, carry: list, active: Array
         ) -> tuple[list, Array]:
             moved = batch.run(body, constants[split:] + carry, body_flags, active, after)
-            carry = batch._choose(active, moved, carry)
+            # A member that has left the loop needs only the results that are read after it.
+            kept = [old if flag else new for old, new, flag in zip(carry, moved, live, strict=True)]
+            carry = batch._choose(active, moved, kept)
             return carry, goes_on(batch, constants, carry, active)
 
         # Only an outermost loop leaves stragglers to a smaller batch, which compiles it again.
@@ -163,10 +172,15 @@ class Lockstep:
         if not varies[0]:
             return lax.switch(index, [functools.partial(take, b, mask) for b in branches])
 
-        shapes = [v.aval for v in equation.outvars]
-        results = [jnp.zeros(s.shape, s.dtype) for s in shapes]  # type: ignore[attr-defined]
-        results = self._spread(results, (False,) * len(results), after)
-        for number, branch in sorted(enumerate(branches), key=lambda pair: len(pair[1].eqns)):
+        # The shortest branch serves for all members, until another is merged in for its own.
+        (number, first), *others = sorted(enumerate(branches), key=lambda pair: len(pair[1].eqns))
+        if len(first.eqns) <= SHORT_BRANCH:
+            results = take(first, index == number if mask is None else (index == number) & mask)
+        else:
+            shapes, others = [v.aval for v in equation.outvars], [(number, first), *others]
+            results = [jnp.zeros(s.shape, s.dtype) for s in shapes]  # type: ignore[attr-defined]
+            results = self._spread(results, (False,) * len(results), after)
+        for number, branch in others:
             taken = index == number if mask is None else (index == number) & mask
 
             def merge(results: list, branch: Any = branch, taken: Array = taken) -> list:

@@ -5,7 +5,8 @@ from jaxtyping import Array, Inexact
 
 from scpjax.problems import Problem
 from scpjax.solution import History, Solution, Stats, Status
-from scpjax.solvers.loop import Solver, is_usable
+from scpjax.solvers.monitor import is_usable
+from scpjax.solvers.settings import Solver
 
 
 def cold_start(problem: Problem, solver: Solver) -> Solution:

@@ -1,4 +1,4 @@
-"""The path of one problem: `restate` it, `find` its solution, and `finish` that for the caller.
+"""The path of one problem: `restate` it, `find` its solution, and `restore` that for the caller.
 
 Only `find` iterates, and its result is a constant to autodiff. The other two are plain arithmetic
 on the data, and cheap enough to repeat in a backward pass.
@@ -6,8 +6,8 @@ on the data, and cheap enough to repeat in a backward pass.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,22 +19,24 @@ from scpjax.derivatives.implicit import attach, derivative_only
 from scpjax.derivatives.report import DerivativeReport, report
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic, Scalar
+from scpjax.fusion import dot, together
 from scpjax.linalg.matrix import Vector
 from scpjax.linalg.newton import lanes_for
-from scpjax.parallel.batching import per_member, select, when
+from scpjax.parallel.batching import per_member, select
 from scpjax.pipeline.memory import check_memory, plan_of
 from scpjax.problems import Problem
 from scpjax.reductions.bounds import Bounds, Split
 from scpjax.reductions.canonical import canonical
 from scpjax.reductions.dual import Dual
+from scpjax.reductions.equilibration import Candidates
 from scpjax.reductions.reduction import Chain, Reduction
-from scpjax.reductions.scaling import Conditioning, choose_conditioning
+from scpjax.reductions.scaling import Conditioning, choose_conditioning, equilibrations
 from scpjax.solution import Solution, Status
-from scpjax.solvers.loop import Outcome, Verdict, is_usable
-from scpjax.solvers.settings import Automatic, ConeSolver, Task
-from scpjax.solvers.stopping import Tolerances, judge
-
-Passes = Literal["both", "first", "rescue"]
+from scpjax.solvers.loop import NewtonLoop
+from scpjax.solvers.monitor import ROUNDING_UNITS, Monitor, Outcome, Tolerances, is_usable
+from scpjax.solvers.settings import ConeSolver, Limits
+from scpjax.solvers.stopping import judge
+from scpjax.solvers.warm import Warm
 
 
 class WarmStart(NamedTuple):
@@ -52,18 +54,12 @@ class Restated(NamedTuple):
     valid: Bool[Array, ""]
     start: Vector
 
-    def conditioning(self, data_dtype: DTypeLike | None) -> Conditioning:
-        eps = float(jnp.finfo(data_dtype or self.start.dtype).eps)
-        lanes = lanes_for(plan_of(self.chain.form))
-        return choose_conditioning(self.chain, self.start, eps, lanes)
 
-
-class Found(NamedTuple):
-    """The end of the iterations, in the terms of the scaled form."""
+class ScaledSolution(NamedTuple):
+    """The end of the iterations, and the origin and units that it is stated in."""
 
     conditioning: Conditioning
     outcome: Outcome
-    rescued: Bool[Array, ""]
 
 
 def restate(
@@ -93,31 +89,18 @@ def restate(
 def find(
     problem: Restated,
     solver: ConeSolver,
+    limits: Limits,
     warm: WarmStart | None,
-    data_dtype: DTypeLike | None = None,
-    passes: Passes = "both",
-    so_far: Outcome | None = None,
-) -> Found:
-    """Scale and iterate. A batch with no failure skips the rescue, which goes on from `so_far`."""
-    problem, dtype = lax.stop_gradient(problem), problem.start.dtype
-    conditioning = problem.conditioning(data_dtype)
-    tolerances = Tolerances.of(solver, dtype, dtype if data_dtype is None else data_dtype)
-
-    plan = plan_of(problem.chain.form)
-    leads = plan is not None and warm is None
-
-    def run(method: Callable[..., Outcome], lanes: int) -> Callable[..., Outcome]:
-        member = per_member(functools.partial(_iterate, method, tolerances, leads), lanes)
-        return functools.partial(member, problem, conditioning)
-
-    outcome, rescued = so_far or run(solver.run, lanes_for(plan))(warm), jnp.asarray(False)
-    if passes != "first" and isinstance(solver, Automatic) and problem.chain.form.is_conic:
-        rescued = solver.needs_rescue(outcome)
-        outcome = when(rescued, functools.partial(run(solver.rescue, 1), None), outcome)
-    return Found(conditioning, tolerances.settle(outcome), rescued)
+    data_dtype: DTypeLike,
+) -> ScaledSolution:
+    """Scale and iterate."""
+    problem = lax.stop_gradient(problem)
+    lanes = lanes_for(plan_of(problem.chain.form))
+    member = per_member(functools.partial(_find, solver, data_dtype), lanes)
+    return member(problem, equilibrations(problem.chain.form, lanes), limits, warm)
 
 
-def finish(problem: Restated, found: Found) -> Solution:
+def restore(problem: Restated, found: ScaledSolution) -> Solution:
     """Attach the derivatives, and go back through the reductions."""
     chain = found.conditioning.extend(problem.chain, lazily=True)
     entry, outcome = problem.entry, found.outcome
@@ -125,28 +108,30 @@ def finish(problem: Restated, found: Found) -> Solution:
     usable = is_usable(status)
     infeasible, unbounded = status == Status.primal_infeasible, status == Status.dual_infeasible
 
-    attached = attach(chain.form, outcome.verdict.point, usable)
+    attached = attach(chain.form, outcome.point, usable)
     point = chain.recover(attached.point, infeasible | unbounded)
     if chain.form.softness is None:
         value = chain.recover_value(attached.value_change)
     else:
         value = chain.stated.value(point.x, usable)
     limit = lax.stop_gradient(entry).recover_value(jnp.where(infeasible, jnp.inf, -jnp.inf))
-    objective = jnp.where(infeasible | unbounded, limit, outcome.verdict.objective)
+    objective = jnp.where(infeasible | unbounded, limit, outcome.summary.objective)
     objective = jnp.where(status == Status.invalid_data, jnp.nan, objective)
     objective += jnp.where(usable, derivative_only(entry.recover_value(value)), 0)
 
     point = entry.recover(point, infeasible | unbounded)
     x, s, z = select(usable, point, lax.stop_gradient(point))
-    return Solution(x, s, z, objective, status, outcome.stats(found.rescued), outcome.history)
+    return Solution(x, s, z, objective, status, outcome.stats, outcome.history)
 
 
 def examine(
-    problem: Restated, given: WarmStart, watched: Point, data_dtype: DTypeLike | None = None
+    problem: Restated, given: WarmStart, watched: Point, data_dtype: DTypeLike
 ) -> DerivativeReport:
-    """Probe the derivative that `finish` attaches to a solution, where `watched` is not zero."""
+    """Probe the derivative that `restore` attaches to a solution, where `watched` is not zero."""
     problem, given = lax.stop_gradient((problem, given))
-    chain = problem.conditioning(data_dtype).extend(problem.chain, lazily=True)
+    choose = per_member(functools.partial(choose_conditioning, data_dtype))
+    conditioning = choose(problem.chain, problem.start, equilibrations(problem.chain.form, 1))
+    chain = conditioning.extend(problem.chain, lazily=True)
     point = _restricted(problem.entry, chain, given.point)
     _, pull_back = jax.vjp(lambda p: problem.entry.recover(chain.recover(p, False), False), point)
     ((x, s, z),) = pull_back(Point(*(part.astype(point.x.dtype) for part in watched)))
@@ -163,39 +148,49 @@ def _restricted(entry: Reduction, chain: Chain, point: Point) -> Point:
 
 
 @jax.default_matmul_precision("highest")
-def _iterate(
-    run: Callable[..., Outcome],
-    tolerances: Tolerances,
-    favours_interior: bool,
+def _find(
+    solver: ConeSolver,
+    data_dtype: DTypeLike,
     problem: Restated,
-    conditioning: Conditioning,
+    candidates: Candidates,
+    limits: Limits,
     warm: WarmStart | None,
-    *so_far: Outcome,
-) -> Outcome:
-    """One method's iterations for one member of a batch."""
+) -> ScaledSolution:
+    """`find`, for one member of a batch."""
+    conditioning = choose_conditioning(data_dtype, problem.chain, problem.start, candidates)
     chain, entry, scaling = conditioning.extend(problem.chain), problem.entry, conditioning.scaling
-    form = chain.form.without_inactive_rows()
-    form = dataclasses.replace(form, least_ridge=tolerances.least_ridge(form))
+    form, dtype = chain.form.without_inactive_rows(), problem.start.dtype
+    if dtype != data_dtype:
+        # Where the cost should be flat, rounded data give it a slope and a curvature of either
+        # sign. Without this ridge, Newton's method would follow them far away.
+        units = ROUNDING_UNITS + math.sqrt(form.A.shape[1])
+        form = dataclasses.replace(form, least_ridge=units * float(jnp.finfo(data_dtype).eps))
     chain = dataclasses.replace(chain, form=form)
 
-    def verdict(candidate: tuple[Vector, Array]) -> Verdict:
-        found = judge(chain, scaling, tolerances, *candidate)
-        return found._replace(objective=entry.recover_value(found.objective))
+    tol = limits.tol.astype(dtype)
+    promised, target = (jnp.where(tol > 0, tol, solver.tolerance(t)) for t in (data_dtype, dtype))
+    tolerances = Tolerances(promised, target, data_dtype)
+    monitor = Monitor(solver, tolerances, limits.max_steps)
+    test = functools.partial(judge, entry, chain, scaling, tolerances)
+    loop, earlier = NewtonLoop(form, solver.methods, monitor, test), None
+    if warm is not None:
+        point = _restricted(entry, chain, warm.point)
+        earlier = Warm.of(form, point, is_usable(warm.status), target)
+    is_sparse = plan_of(problem.chain.form) is not None
+    state = loop.start(problem.start / scaling.units.x, problem.valid, earlier, is_sparse)
+    outcome = loop.outcome(loop.run(state))
+    point = _normalised(form, outcome, scaling.objective_unit)
+    return ScaledSolution(conditioning, outcome._replace(point=point))
 
-    earlier = None if warm is None else _restricted(entry, chain, warm.point)
-    trusted = jnp.asarray(False) if warm is None else is_usable(warm.status)
-    start = problem.start / scaling.units.x
-    outcome = run(
-        Task(form, problem.valid, start, earlier, trusted, verdict, favours_interior), *so_far
-    )
 
-    # A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1.
-    (x, s, z), unit = outcome.verdict.point, scaling.objective_unit
+def _normalised(form: Form, outcome: Outcome, unit: Scalar) -> Point:
+    """A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1."""
+    (x, s, z), objective = outcome.point, form.objective
     infeasible = outcome.status == Status.primal_infeasible
     unbounded = outcome.status == Status.dual_infeasible
-    descent = form.objective.q @ x if isinstance(form.objective, Quadratic) else 1
-    primal_factor = jnp.where(unbounded, -1 / (unit * descent), ~infeasible)
-    dual_factor = jnp.where(infeasible, -1 / (unit * (form.b @ z)), ~unbounded)
+    cost = dot(objective.q, x) if isinstance(objective, Quadratic) else 1
+    cost, support = together(cost, dot(form.b, z))
+    primal_factor = jnp.where(unbounded, -1 / (unit * cost), ~infeasible)
+    dual_factor = jnp.where(infeasible, -1 / (unit * support), ~unbounded)
     s = jnp.where(unbounded, jnp.where(form.layout.is_equality, 0, -(form.A @ x)), s)
-    point = Point(primal_factor * x, primal_factor * s, dual_factor * z)
-    return outcome._replace(verdict=outcome.verdict._replace(point=point))
+    return Point(primal_factor * x, primal_factor * s, dual_factor * z)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
@@ -14,6 +15,7 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic, Scalar, Smooth
+from scpjax.fusion import highest, together
 from scpjax.linalg.matrix import (
     Vector,
     as_sparse,
@@ -159,7 +161,8 @@ def _in_one_dtype(problem: Problem) -> Problem:
 def _finite(data: Any) -> tuple[Any, Bool[Array, ""]]:
     """The data with zeros for what is not finite, and whether all of it was."""
     flags = jax.tree.map(jnp.isfinite, data)
-    valid = functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(flags)))
+    faults = (together(highest((~flag).astype(np.float32)))[0] for flag in jax.tree.leaves(flags))
+    valid = sum(faults) == 0
     return jax.tree.map(lambda flag, leaf: jnp.where(flag, leaf, 0), flags, data), valid
 
 

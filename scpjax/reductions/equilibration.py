@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.form.objective import Scalar
+from scpjax.fusion import Flag, Packed, highest, lowest, together, total
 from scpjax.linalg.matrix import Vector, largest_entries, scale, transpose_times
 from scpjax.linalg.sparse import Matrix
 from scpjax.parallel.batching import when
@@ -34,50 +35,51 @@ UNEVEN = 2.5
 MAX_OCTAVES = 40.0
 
 
-class Factors(NamedTuple):
-    """Powers of two, constant within a block so that the cone is unchanged."""
+class Candidates(NamedTuple):
+    """Ruiz's factors, and then those of balancing.
 
-    row: Element
-    column: Vector
-    unevenness: Scalar
+    They are powers of two, constant within a block so that the cone is unchanged.
+    """
+
+    row: Float[Array, "2 dim"]
+    column: Float[Array, "2 n"]
+    unevenness: Float[Array, "2"]
     """That of the scaled A and P, where there is a choice to make."""
 
 
-def equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Factors, Factors]:
-    """Ruiz's factors, and those of balancing. `curvature` is the diagonal of P."""
+class _Passes(Packed):
+    count: Scalar
+    goes_on: Flag
+
+
+def equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> Candidates:
+    """`curvature` is the diagonal of P."""
     plain = _ruiz(layout, A, curvature)
-    row, column, differs = _balance(layout, jax.tree.map(jnp.abs, A), curvature, plain[1])
+    *balanced, differs = _balance(layout, jax.tree.map(jnp.abs, A), curvature, plain[1])
+    rows, columns = (jnp.stack(pair) for pair in zip(plain, balanced, strict=True))
 
-    def measured(factors: Factors) -> Factors:
-        (entries,) = jax.tree.leaves(scale(A, factors.row, factors.column))
-        total = unevenness(entries)
-        if curvature is not None:
-            total += unevenness(factors.column**2 * curvature)
-        return factors._replace(unevenness=total)
+    def measure(row: Element, column: Vector) -> Scalar:
+        (entries,) = jax.tree.leaves(scale(A, row, column))
+        return unevenness(entries, *([] if curvature is None else [column**2 * curvature]))
 
-    zero = jnp.zeros((), A.dtype)
-    both = Factors(*map(jnp.stack, zip((*plain, zero), (row, column, zero + jnp.inf), strict=True)))
-    both = when(differs, lambda both: lax.map(measured, both), both)
-    return Factors(*(part[0] for part in both)), Factors(*(part[1] for part in both))
+    settled = jnp.array([0, jnp.inf], A.dtype)
+    return Candidates(rows, columns, when(differs, lambda _: jax.vmap(measure)(rows, columns), settled))
 
 
-def unevenness(entries: Array) -> Scalar:
-    """The sum of the squared distances, in octaves, of the nonzero entries from their mean."""
+def unevenness(*arrays: Array) -> Scalar:
+    """The sum of the squared distances, in octaves, of each array's nonzeros from their mean."""
 
-    def total(terms: Array) -> Scalar:
-        # A product runs through a matrix several times as fast as XLA's sum does.
-        return jnp.sum(jnp.ones(len(terms), terms.dtype) @ terms if terms.ndim == 2 else terms)
+    def spread(entries: Array, sums: tuple[Scalar, Scalar]) -> Scalar:
+        distance = jnp.abs(_octaves(entries) - sums[0] / jnp.maximum(sums[1], 1))
+        return total(jnp.where(entries != 0, jnp.minimum(distance, MAX_OCTAVES) ** 2, 0))
 
-    counted = (entries != 0).astype(entries.dtype)
-    octaves = counted * _octaves(entries)
-    mean = total(octaves) / jnp.maximum(total(counted), 1)
-    return total(counted * jnp.minimum(jnp.abs(octaves - mean), MAX_OCTAVES) ** 2)
+    return sum(together(*map(spread, arrays, together(*map(_octave_sums, arrays)))))
 
 
 def geometric_mean(sizes: Array) -> Scalar:
     """That of the positive entries, to within a factor of two."""
-    count = jnp.maximum(jnp.sum(sizes > 0, dtype=sizes.dtype), 1)
-    return jnp.exp2(jnp.sum(_octaves(or_one(sizes))) / count)
+    octaves, count = together(*_octave_sums(sizes))
+    return jnp.exp2(octaves / jnp.maximum(count, 1))
 
 
 def or_one(size: Array) -> Array:
@@ -98,11 +100,17 @@ def _octaves(entries: Array) -> Array:
     return ((bits >> info.nmant).astype(jnp.int32) - (info.maxexp - 1)).astype(entries.dtype)
 
 
+def _octave_sums(entries: Array) -> tuple[Scalar, Scalar]:
+    """The sum of the exponents of the nonzeros, and their number, pending."""
+    counted = (entries != 0).astype(entries.dtype)
+    return total(counted * _octaves(entries)), total(counted)
+
+
 def _ruiz(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Element, Vector]:
     """Bring the largest entry of each block of rows, and of each column, near 1."""
 
     def balance(carry: tuple) -> tuple:
-        passes, _, row, column = carry
+        last, row, column = carry
         by_row, by_column = largest_entries(scale(A, row, column))
         by_row = layout.block_max(by_row)
         if curvature is not None:
@@ -110,13 +118,14 @@ def _ruiz(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Element,
             own = column**2 * curvature
             by_column = jnp.where(by_column > 0, by_column, jnp.sqrt(own / geometric_mean(own)))
         sizes = or_one(jnp.concatenate([by_row, by_column]))
-        uneven = jnp.any((sizes > BALANCED) | (sizes < 1 / BALANCED))
+        most, least = together(highest(sizes), lowest(sizes))
+        goes_on = ((most > BALANCED) | (least < 1 / BALANCED)) & (last.count + 1 < RUIZ_PASSES)
         steps = lax.rsqrt(sizes)
-        return passes + 1, uneven, row * steps[:m], column * steps[m:]
+        return last.replace(count=last.count + 1, goes_on=goes_on), row * steps[:m], column * steps[m:]
 
     m, n = A.shape
-    start = (0, True, jnp.ones(m, A.dtype), jnp.ones(n, A.dtype))
-    *_, row, column = lax.while_loop(lambda c: c[1] & (c[0] < RUIZ_PASSES), balance, start)
+    start = _Passes.of(A.dtype, goes_on=True), jnp.ones(m, A.dtype), jnp.ones(n, A.dtype)
+    _, row, column = lax.while_loop(lambda carry: carry[0].goes_on, balance, start)
     return power_of_two(row), power_of_two(column)
 
 
@@ -140,21 +149,21 @@ def _balance(
     in_column = transpose_times(pattern, jnp.ones(m, dtype))
 
     def sweep(carry: tuple) -> tuple:
-        passes, _, _, column = carry
+        last, _, column = carry
         row = or_one(in_block / block_sum(sizes @ column))
-        total = column * transpose_times(sizes, row)
+        load = column * transpose_times(sizes, row)
         if curvature is None:
-            step = or_one(in_column / total)
+            step = or_one(in_column / load)
         else:
             own = column**2 * curvature
             own, count = own / geometric_mean(own), in_column + jnp.sign(curvature)
-            step = or_one(2 * count / (total + jnp.sqrt(total**2 + 4 * own * count)))
-        moved = jnp.max(step, initial=1) / jnp.min(step, initial=1)
-        return passes + 1, moved > jnp.where(passes == 0, UNEVEN, SETTLED), row, column * step
+            step = or_one(2 * count / (load + jnp.sqrt(load**2 + 4 * own * count)))
+        most, least = together(highest(step, 1), lowest(step, 1))
+        moves = most / least > jnp.where(last.count == 0, UNEVEN, SETTLED)
+        goes_on = moves & (last.count + 1 < BALANCING_PASSES)
+        return last.replace(count=last.count + 1, goes_on=goes_on), row, column * step
 
-    start = (0, True, jnp.ones(m, dtype), column)
-    passes, _, row, column = lax.while_loop(
-        lambda c: c[1] & (c[0] < BALANCING_PASSES), sweep, start
-    )
+    start = _Passes.of(dtype, goes_on=True), jnp.ones(m, dtype), column
+    passes, row, column = lax.while_loop(lambda carry: carry[0].goes_on, sweep, start)
     unit = geometric_mean(column)
-    return power_of_two(row * unit), power_of_two(column / unit), jnp.greater(passes, 1)
+    return power_of_two(row * unit), power_of_two(column / unit), passes.count > 1

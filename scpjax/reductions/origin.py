@@ -7,24 +7,25 @@ and the origin of x moves instead.
 """
 
 import dataclasses
-from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic, Scalar
+from scpjax.fusion import Flag, dot, length, norm, together
+from scpjax.linalg.krylov import Coefficients, Operator, conjugate_gradients
 from scpjax.linalg.matrix import Vector, transpose_times
+from scpjax.parallel.batching import select
 from scpjax.reductions.reduction import Reduction
 
 # The origin moves if that leaves less than this share of the cost.
 WORTHWHILE = 0.125
 # Unless it leaves only this many rounding units of the data: then any feasible point is optimal.
 ROUNDING_UNITS = 100.0
-# Conjugate gradients go on while each step leaves less than this share of the squared residual.
-SLOW = 0.9
+# Conjugate gradients go on while each step removes this share of the squared remainder.
+LEAST_GAIN = 0.1
 MAX_STEPS = 200
 
 
@@ -65,30 +66,22 @@ class Origin(Reduction):
         )
 
 
-def cancel(
-    times: Callable[[Array], Array], transposed: Callable[[Array], Array], cost: Array, eps: float
-) -> tuple[Array, Array]:
-    """The y that makes cost − My least, and that remainder; or zero and the cost if little is won.
+def cancel(times: Operator, transposed: Operator, cost: Array, eps: float) -> tuple[Array, Array, Scalar]:
+    """The y that makes cost − My least, that remainder, and the largest entry of the cost.
 
-    `times` and `transposed` apply M and Mᵀ, and `eps` is the rounding unit of the data.
+    If little is won, they are zero, the cost and zero. `times` and `transposed` apply M and Mᵀ, and
+    `eps` is the rounding unit of the data.
     """
-    peak = jnp.maximum(jnp.max(jnp.abs(cost), initial=0), jnp.finfo(cost.dtype).tiny)
+    info, (peak, size) = jnp.finfo(cost.dtype), together(norm(cost), length(cost))
+    unit, noise = cost / jnp.maximum(size, info.tiny), ROUNDING_UNITS * info.eps
 
-    def step(carry: tuple) -> tuple:
-        count, _, y, residual, direction, last = carry
-        gradient = transposed(residual)
-        size = gradient @ gradient
-        direction = gradient + size / last * direction
-        image = times(direction)
-        length = jnp.where(image @ image > 0, (gradient @ direction) / (image @ image), 0)
-        after = residual - length * image
-        gains = after @ after < SLOW * (residual @ residual)
-        return count + 1, gains, y + length * direction, after, direction, size
+    def goes_on(last: Coefficients) -> Flag:
+        # The squared remainder is 1 less the gains, as far as rounding lets that be known.
+        before = jnp.maximum(1 - last.total_gain + last.gain - noise, noise**2)
+        return (last.gain > LEAST_GAIN * before) & (last.iterations < MAX_STEPS)
 
-    unit = cost / peak
-    zero = jnp.zeros_like(transposed(unit))
-    start = (0, True, zero, unit, zero, jnp.ones((), cost.dtype))
-    _, _, y, left, *_ = lax.while_loop(lambda c: c[1] & (c[0] < MAX_STEPS), step, start)
-    share = (left @ left) / (unit @ unit)
+    normal = conjugate_gradients(lambda y: transposed(times(y)), lambda y: y, transposed(unit), goes_on)
+    left = unit - times(normal.solution)
+    (share,) = together(dot(left, left))
     moves = (share < WORTHWHILE**2) & (share > (ROUNDING_UNITS * eps) ** 2)
-    return jnp.where(moves, peak * y, 0), jnp.where(moves, peak * left, cost)
+    return select(moves, (size * normal.solution, size * left, peak), (0, cost, 0))

@@ -10,24 +10,18 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.form import Form, Point, Softness
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.linalg.matrix import (
-    Scaled,
-    Vector,
-    diagonal,
-    largest,
-    root_mean_square,
-    take_rows,
-)
+from scpjax.fusion import Packed, length, lowest, norm, together
+from scpjax.linalg.matrix import Scaled, Vector, diagonal, take_rows
 from scpjax.linalg.sparse import Matrix
-from scpjax.parallel.batching import per_member, select
-from scpjax.reductions.equilibration import Factors, equilibrate, or_one, power_of_two, unevenness
+from scpjax.parallel.batching import per_member
+from scpjax.reductions.equilibration import Candidates, equilibrate, power_of_two, unevenness
 from scpjax.reductions.origin import Origin, cancel
 from scpjax.reductions.reduction import Chain, Reduction
 
@@ -42,29 +36,34 @@ LOOSEST = 256.0
 QUADRATIC_SHARE = 0.1
 
 
+class Sizes(Packed):
+    primal: Scalar
+    dual: Scalar
+    cancelled: Scalar
+    """The size, in scaled units, of the cost that a change of origin took out."""
+
+
 class Scaling(Reduction):
     """The scaled data are diag(row) A diag(column), row·b/primal and column·q/dual.
 
     Attributes:
         shrink: The part of `row` that is there for the sake of a far bound.
-        cancelled: The size, in scaled units, of the cost that a change of origin took out.
     """
 
     row: Element
     column: Vector
-    primal: Scalar
-    dual: Scalar
     shrink: Element
-    cancelled: Scalar
+    sizes: Sizes
 
     @property
     def units(self) -> Point:
         """What 1 in a scaled x, s and z is in the caller's units."""
-        return Point(self.primal * self.column, self.primal / self.row, self.dual * self.row)
+        primal, dual = self.sizes.primal, self.sizes.dual
+        return Point(primal * self.column, primal / self.row, dual * self.row)
 
     @property
     def objective_unit(self) -> Scalar:
-        return self.primal * self.dual
+        return self.sizes.primal * self.sizes.dual
 
     def reduce(self, form: Form, lazily: bool) -> Form:
         """The scaled form. If `lazily`, A is scaled at each product and can stay shared."""
@@ -103,80 +102,67 @@ class Conditioning(NamedTuple):
         return chain.then(self.scaling, self.scaling.reduce(chain.form, lazily))
 
 
-def choose_conditioning(chain: Chain, start: Vector, eps: float, lanes: int) -> Conditioning:
-    """The conditioning for the form of a chain, whose data have the rounding unit `eps`."""
-    form, start = lax.stop_gradient((chain.form, start))
-    objective, curvature = form.objective, None
-    if isinstance(objective, Quadratic) and objective.P is not None:
-        curvature = jnp.abs(diagonal(objective.P))
-    candidates = per_member(functools.partial(equilibrate, form.layout), lanes)(form.A, curvature)
-    choose = per_member(functools.partial(_choose, chain.is_dual, eps), lanes)
-    return choose(form, start, curvature, *candidates)
+def equilibrations(form: Form, lanes: int) -> Candidates:
+    """The part of the choice that depends on A and P alone, and that a batch may share."""
+    return per_member(functools.partial(equilibrate, form.layout), lanes)(form.A, _curvature(form))
 
 
-def _choose(
-    is_dual: bool,
-    eps: float,
-    form: Form,
-    start: Vector,
-    curvature: Vector | None,
-    *candidates: Factors,
+def choose_conditioning(
+    data_dtype: DTypeLike, chain: Chain, start: Vector, candidates: Candidates
 ) -> Conditioning:
-    objective, layout = form.objective, form.layout
-    gradient = objective.q if isinstance(objective, Quadratic) else objective.gradient(start)
+    """The conditioning for the form of a chain, as one member of a batch."""
+    form, eps = chain.form, float(jnp.finfo(data_dtype).eps)
+    layout, gradient, curvature = form.layout, form.objective.gradient(start), _curvature(form)
+    rows, columns, of_matrices = candidates
+    plain, balanced = of_matrices + jax.vmap(unevenness)(rows * form.b[None], columns * gradient[None])
+    row, column = (jnp.where(balanced < EVENER * plain, *both[::-1]) for both in (rows, columns))
 
-    def total(factors: Factors) -> Scalar:
-        return (
-            factors.unevenness
-            + unevenness(factors.row * form.b)
-            + unevenness(factors.column * gradient)
-        )
-
-    plain, balanced = candidates
-    row, column, _ = select(total(balanced) < EVENER * total(plain), balanced, plain)
-    b, gradient, x, z = row * form.b, column * gradient, None, None
-    before = largest(b if is_dual else gradient)
-    if is_dual:
+    b, gradient, x, z, cancelled = row * form.b, column * gradient, None, None, jnp.zeros_like(plain)
+    if chain.is_dual:
         A = Scaled(form.A, jnp.where(form.active, row, 0), column)
-        x, b = cancel(A.__matmul__, A.__rmatmul__, b, eps)
-        before, x = jnp.where(x.any(), before, 0), column * x
+        x, b, cancelled = cancel(A.__matmul__, A.__rmatmul__, b, eps)
+        x = column * x
     elif k := layout.equalities:
         A = Scaled(take_rows(form.A, np.arange(k)), row[:k], column)
-        y, gradient = cancel(A.__rmatmul__, A.__matmul__, gradient, eps)
-        before, z = jnp.where(y.any(), before, 0), jnp.pad(-row[:k] * y, (0, layout.dim - k))
-    else:
-        before = jnp.zeros_like(before)
+        y, gradient, cancelled = cancel(A.__rmatmul__, A.__matmul__, gradient, eps)
+        z = jnp.pad(-row[:k] * y, (0, layout.dim - k))
 
-    slope = _size(gradient)
-    if curvature is None:
-        primal = power_of_two(_size(_near_bounds(b, row, layout, 0)))
-    else:
-        hessian_size = _size(column**2 * curvature)
-        # x lies somewhere between the size of b and that of the unconstrained minimiser. The data
-        # cannot tell a tiny margin in b from a tiny ridge in P, so the caller's own units decide.
-        free = jnp.where(hessian_size > 0, slope / hessian_size, 0)
-        bound = _size(_near_bounds(b, row, layout, free))
-        primal = power_of_two(jnp.where(bound > 0, jnp.maximum(bound, jnp.minimum(free, 1)), free))
-        slope = jnp.maximum(slope, QUADRATIC_SHARE * primal * hessian_size)
-    dual = power_of_two(slope)
-    far = layout.is_half_line & (b > LOOSEST * primal)
-    shrink = power_of_two(jnp.where(far, LOOSEST * primal / b, 1))
-    cancelled = before / (primal if is_dual else dual)
-    return Conditioning(x, z, Scaling(row * shrink, column, primal, dual, shrink, cancelled))
+    curvature = jnp.zeros_like(column) if curvature is None else column**2 * curvature
+    slope, curvature = together(_size(gradient), _size(curvature))
+    # x lies somewhere between the size of b and that of the unconstrained minimiser. The data
+    # cannot tell a tiny margin in b from a tiny ridge in P, so the caller's own units decide.
+    free = jnp.where(curvature > 0, slope / curvature, 0)
+    (bound,) = together(_size(_near_bounds(b, row, layout, free)))
+    primal = power_of_two(jnp.where(bound > 0, jnp.maximum(bound, jnp.minimum(free, 1)), free))
+    dual = power_of_two(jnp.maximum(slope, QUADRATIC_SHARE * primal * curvature))
+    cancelled /= primal if chain.is_dual else dual
+    sizes = Sizes.of(b.dtype, primal=primal, dual=dual, cancelled=cancelled)
+    far = layout.is_half_line & (b > LOOSEST * sizes.primal)
+    shrink = power_of_two(jnp.where(far, LOOSEST * sizes.primal / b, 1))
+    return Conditioning(x, z, Scaling(row * shrink, column, shrink, sizes))
 
 
-def _near_bounds(b: Element, row: Element, layout: Layout, free: Scalar | float) -> Element:
+def _curvature(form: Form) -> Vector | None:
+    P = form.objective.P if isinstance(form.objective, Quadratic) else None
+    return None if P is None else jnp.abs(diagonal(P))
+
+
+def _near_bounds(b: Element, row: Element, layout: Layout, free: Scalar) -> Element:
     """b, with less say for bounds such as x ≤ 1e20, which only stand for infinity."""
+    if not layout.is_half_line.any():
+        return b
     loose = layout.is_half_line & (b > 0)
-    rest = jnp.maximum(largest(jnp.where(loose, 0, b)), free)
+    upper = jnp.where(loose, b, jnp.inf)
+    rest, least, unit = together(
+        norm(jnp.where(loose, 0, b)), lowest(upper), lowest(jnp.where(loose, row, jnp.inf))
+    )
+    rest = jnp.maximum(rest, free)
     # The rest of b may be rounding error, so a bound of at most 1 in the caller's units is not far.
-    least = jnp.min(jnp.where(rest > 0, jnp.minimum(b, row), b), where=loose, initial=jnp.inf)
-    reference = jnp.maximum(rest, least)
+    reference = jnp.maximum(rest, jnp.where(rest > 0, jnp.minimum(least, unit), least))
     tempered = jnp.minimum(b, jnp.sqrt(NEAR * reference) * jnp.sqrt(b))
     return jnp.where(loose, jnp.where(b > FAR * reference, reference, tempered), b)
 
 
 def _size(vector: Array) -> Scalar:
-    """The root mean square, computed so that it cannot overflow."""
-    peak = or_one(largest(vector))
-    return peak * root_mean_square(vector / peak)
+    """The root mean square, pending."""
+    return length(vector / max(len(vector), 1) ** 0.5)

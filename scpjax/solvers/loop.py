@@ -1,256 +1,207 @@
-"""The one loop that drives every method, and the settings that every solver has."""
+"""The one Newton loop. The multiplier method, the central path and the exact finish are its phases.
 
+    phase ──► linear model ──► factor ──► refined solve ──► phase ──► candidate ──► judge, if due
+
+XLA compiles a function once for each place that calls it, so the phases differ only before and
+after the linear algebra. Which of them takes a step is data, and so a rescue is a change of phase.
+"""
+
+import dataclasses
 import functools
-import math
-import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int
 
-from scpjax.form import Point
-from scpjax.form.objective import Scalar
-from scpjax.parallel.batching import select, when
-from scpjax.precision import as_precision
-from scpjax.solution import History, Stats, Status
+from scpjax.algebra.blocks import Element
+from scpjax.form import Form, Point
+from scpjax.fusion import Flag, Packed
+from scpjax.linalg.matrix import Vector
+from scpjax.parallel.batching import either, only_if, select, when
+from scpjax.solution import Status
+from scpjax.solvers import interior_point, multiplier
+from scpjax.solvers.finish import Finish, FinishState
+from scpjax.solvers.monitor import Log, Monitor, Outcome, Verdict
+from scpjax.solvers.settings import Method, Solver
+from scpjax.solvers.step import Candidate, Factored, NewtonStep, Residuals, Unknowns
+from scpjax.solvers.warm import Warm
 
-RUNNING = -1
-STOPPED_SHORT = (Status.inaccurate, Status.max_steps, Status.numerical_error)
-DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
-# A certificate must be this accurate whatever `tol` is: a loose one would be a wrong claim.
-CERTIFICATE_TOL = {"float64": 1e-8, "float32": 1e-5}
-# Most problems end before this step, and until then only promising iterates are measured.
-WATCH_FROM = 20
-# An error must fall by this factor to count as progress.
-PROGRESS = 0.7
-# A point that passes `tol` goes on unless its misalignment is within this many `tol`.
-# float32 has a loose `tol` and needs those steps to keep its gradients within 1%.
-ALIGNMENT = {"float64": 10.0, "float32": 0.1}
-# Each such step allows this much more misalignment, and there are at most this many.
-LENIENCE, MAX_EXTRA_STEPS = 8.0, 4
+__all__ = ["NewtonLoop", "Solver"]
 
-
-class Solver(eqx.Module):
-    """The settings that all solvers share.
-
-    Attributes:
-        tol: The bound on the relative residuals and gap. By default 1e-8, or 1e-4 if the data or
-            the arithmetic are float32.
-        max_steps: The most Newton steps to take.
-        history: Record every step in `solution.history`.
-        progress: A Python function `progress(step, record)` to call at every step, with a
-            `History` of scalars. It is the only host callback in a solve.
-        precision: The dtype of the arithmetic, float32 or float64. By default float64 where the
-            platform has it, whether x64 is on or off. Results keep the data's dtype.
-    """
-
-    tol: float | None = eqx.field(static=True, default=None)
-    max_steps: int = eqx.field(static=True, default=500)
-    history: bool = eqx.field(static=True, default=False, kw_only=True)
-    progress: Callable[[int, History], Any] | None = eqx.field(
-        static=True, default=None, kw_only=True
-    )
-    precision: DTypeLike | None = eqx.field(
-        static=True, default=None, kw_only=True, converter=as_precision
-    )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # The pickles of version 0.1 have no `precision`.
-        vars(self).update({"precision": None, **state})
-
-    def __check_init__(self) -> None:
-        tol, steps = self.tol, self.max_steps
-        if tol is not None and not (isinstance(tol, numbers.Real) and 0 < tol < math.inf):
-            raise ValueError(f"tol must be a positive Python number, not {tol!r}.")
-        if not isinstance(steps, numbers.Integral) or steps < 1:
-            raise ValueError(f"max_steps must be a positive Python integer, not {steps!r}.")
-        if self.progress is not None and not callable(self.progress):
-            raise TypeError(f"progress must be a function or None, not {self.progress!r}.")
-
-    def tolerance(self, dtype: DTypeLike) -> float:
-        """`tol`, or its default for this dtype."""
-        return DEFAULT_TOL[jnp.dtype(dtype).name] if self.tol is None else float(self.tol)
+# A candidate is worth measuring once its estimated gap is within this factor of the tolerance.
+PROMISING = 5.0
+# Steps without progress before the multiplier method gives up: alone, and with a rescue at hand.
+LONE_PATIENCE, SHORT_PATIENCE = 150, 25
+# The gap of a badly scaled LP can rest for 25 interior-point steps while feasibility improves.
+PATH_PATIENCE = 40
+# The share of `max_steps` that the first of two methods may use.
+FIRST_SHARE = 0.4
 
 
-class Verdict(NamedTuple):
-    """The stopping test's measurements of one point, all relative."""
+class Turn(Packed):
+    """Which method is at work, and whether the other has failed."""
 
-    point: Point
-    objective: Scalar
-    residuals: Float[Array, "3"]
-    """The primal residual, the dual residual and the gap."""
-    certificates: Float[Array, "2"]
-    """How far z is from proving primal infeasibility, and x from proving dual infeasibility."""
-    misalignment: Scalar | None = None
-    """The size of s∘z. On a curved boundary it is the error of x, and the gap only its square."""
-    errors: Float[Array, "3"] | None = None
-    """What must pass the tolerance, where that is more than the residuals that are reported."""
-
-    @property
-    def tested(self) -> Float[Array, "3"]:
-        return self.residuals if self.errors is None else self.errors
-
-    @property
-    def error(self) -> Scalar:
-        return jnp.max(jnp.nan_to_num(self.tested, nan=jnp.inf, posinf=jnp.inf))
+    inside: Flag
+    rescued: Flag
 
 
-class Proposal(NamedTuple):
-    """What a method offers after one Newton step."""
+class State(NamedTuple):
+    """All that the loop needs in order to go on. A phase that cannot occur has None."""
 
-    candidate: Any
-    """What the stopping test takes."""
-    promising: Bool[Array, ""] | bool
-    """False if a cheap estimate shows that the candidate cannot pass."""
-    move: Any
-    """What the method needs in order to advance."""
-
-
-class Method(Protocol):
-    """An iteration, in two halves, so that the last step skips the second."""
-
-    def propose(self, state: Any) -> Proposal: ...
-
-    def advance(self, state: Any, move: Any, residuals: Float[Array, "3"]) -> Any:
-        """The next state. `residuals` are the candidate's, or inf if it was not measured."""
+    multiplier: Any
+    path: Any
+    finish: Any
+    turn: Turn
+    log: Log
 
 
-class Outcome(NamedTuple):
-    """The end of a run. The verdict is that of the best iterate, or of the certificate."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class NewtonLoop:
+    """The iteration on one scaled problem."""
 
-    verdict: Verdict
-    status: Int[Array, ""]
-    steps: Int[Array, ""]
-    history: History | None
+    form: Form
+    methods: set[Method]
+    monitor: Monitor
+    judge: Callable[[Vector, Element], Verdict]
 
-    def stats(self, rescued: Bool[Array, ""]) -> Stats:
-        primal, dual, gap = self.verdict.residuals
-        return Stats(self.steps, primal, dual, gap, rescued)
-
-
-class _Watch(NamedTuple):
-    outcome: Outcome
-    records: Float[Array, "3"]
-    last_progress: Int[Array, ""]
-    extra_steps: Scalar
-    """Those taken since a point first passed."""
-
-
-def begin(solver: Solver, point: Point, valid: Bool[Array, ""] | bool) -> Outcome:
-    """The outcome before any step. Invalid data take none."""
-    dtype = point.x.dtype
-    value, errors, certificates = (jnp.full(shape, jnp.inf, dtype) for shape in ((), (3,), (2,)))
-    history = History(*[jnp.full(solver.max_steps, jnp.nan, dtype)] * 4) if solver.history else None
-    status = jnp.where(valid, RUNNING, Status.invalid_data).astype(jnp.int32)
-    return Outcome(
-        Verdict(point, value, errors, certificates, None, errors),
-        status,
-        jnp.zeros((), jnp.int32),
-        history,
-    )
-
-
-def iterate(
-    solver: Solver,
-    method: Method,
-    judge: Callable[[Any], Verdict],
-    state: Any,
-    start: Outcome,
-    *,
-    patience: int,
-    last_step: int | None = None,
-) -> Outcome:
-    """Run a method from `state` until the stopping test, a stall or the step limit ends it.
-
-    A stall is `patience` steps without progress towards an answer or a certificate. The run goes
-    on from the step count, history and best iterate in `start`, and only if that is RUNNING.
-    """
-    dtype = start.verdict.objective.dtype
-    tol, limit = solver.tolerance(dtype), last_step or solver.max_steps
-    watched = solver.history or solver.progress is not None
-    # A run that will be cut short needs its last iterates measured, to return the best.
-    watch_from = 0 if watched else min(WATCH_FROM, limit // 2)
-
-    def measure(watch: _Watch, candidate: Any) -> tuple[_Watch, Array]:
-        verdict, best = judge(candidate), watch.outcome
-        errors = jnp.concatenate([verdict.error[None], verdict.certificates])
-        progress = errors < PROGRESS * watch.records
-        last_progress = jnp.where(progress.any(), best.steps, watch.last_progress)
-        proved = verdict.certificates <= CERTIFICATE_TOL[dtype.name]
-        broken = ~(verdict.error < jnp.inf) | (best.steps - last_progress >= patience)
-        passes, passed = verdict.error <= tol, best.verdict.error <= tol
-        extra_steps = watch.extra_steps + passed
-        slack = ALIGNMENT[dtype.name] * tol * LENIENCE**extra_steps
-        aligned = verdict.misalignment is None or verdict.misalignment <= slack
-        status = jnp.int32(RUNNING)
-        for condition, code in (
-            (broken, Status.numerical_error),
-            (proved[1], Status.dual_infeasible),
-            (proved[0], Status.primal_infeasible),
-            (
-                passes & aligned | passed & (~passes | (extra_steps >= MAX_EXTRA_STEPS)),
-                Status.optimal,
-            ),
-        ):
-            status = jnp.where(condition, int(code), status)
-        better = passes | (proved.any() & ~passed) | (verdict.error < best.verdict.error)
-        kept = select(
-            better, verdict._replace(misalignment=None, errors=verdict.tested), best.verdict
+    def start(self, x: Vector, valid: Flag, warm: Warm | None, is_sparse: bool) -> State:
+        """The state before any step. `is_sparse` tells the kind of the Newton system's factor."""
+        form, zero = self.form, jnp.zeros_like(self.form.b)
+        methods = self.methods if form.is_conic else {Method.multiplier}
+        is_cold = True if warm is None else ~warm.is_near
+        inside = not form.layout.is_symmetric or is_sparse & is_cold
+        return State(
+            multiplier.start(form, x, warm) if Method.multiplier in methods else None,
+            self._path.start() if Method.interior_point in methods else None,
+            self._finish.start(x, warm) if form.is_conic else None,
+            Turn.of(x.dtype, inside=inside),
+            self.monitor.begin(Point(x, zero, zero), valid),
         )
-        outcome = Outcome(kept, status, best.steps, _report(solver, best, verdict))
-        records = jnp.where(progress, errors, watch.records)
-        return _Watch(outcome, records, last_progress, extra_steps), verdict.tested
 
-    def skip(watch: _Watch, candidate: Any) -> tuple[_Watch, Array]:
-        return watch, jnp.full(3, jnp.inf, dtype)
+    def run(self, state: State, until: Any = np.inf) -> State:
+        """Take steps to the end, or until there have been `until` in all."""
+        return lax.while_loop(
+            lambda state: self.monitor.goes_on(state.log) & (state.log.progress.steps < until),
+            self._step,
+            state,
+        )
 
-    def running(carry: tuple[Any, _Watch]) -> Array:
-        outcome = carry[1].outcome
-        return (outcome.status == RUNNING) & (outcome.steps < limit)
+    def outcome(self, state: State) -> Outcome:
+        return self.monitor.outcome(state.log, state.turn.rescued)
 
-    def step(carry: tuple[Any, _Watch]) -> tuple[Any, _Watch]:
-        state, watch = carry
-        candidate, promising, move = method.propose(state)
-        steps = watch.outcome.steps + 1
-        watch = watch._replace(outcome=watch.outcome._replace(steps=steps))
-        if promising is True or watch_from == 0:
-            watch, residuals = measure(watch, candidate)
-        else:
-            due = promising | (steps >= watch_from) | (watch.outcome.verdict.error <= tol)
-            watch, residuals = lax.cond(due, measure, skip, watch, candidate)
-        goes_on = watch.outcome.status == RUNNING
-        # `when` is a loop, and XLA compiles a loop with no library call in it to a single kernel.
-        return when(goes_on, lambda state: method.advance(state, move, residuals), state), watch
+    def _step(self, state: State) -> State:
+        form, path, method = self.form, self._path, self._multiplier
+        has_both = state.path is not None and state.multiplier is not None
+        inside = state.turn.inside if has_both else state.path is not None
+        iterate = either(
+            inside, lambda: state.path.candidate, lambda: method.iterate(state.multiplier)
+        )
 
-    watch = _Watch(start, jnp.full(3, jnp.inf, dtype), start.steps, jnp.zeros((), dtype))
-    outcome = lax.while_loop(running, step, (state, watch))[1].outcome
-    status = jnp.where(outcome.status == RUNNING, int(Status.max_steps), outcome.status)
-    nearly = stopped_short(status) & (outcome.verdict.error <= math.sqrt(tol))
-    status = jnp.where(nearly, int(Status.inaccurate), status)
-    return outcome._replace(
-        status=jnp.where(outcome.verdict.error <= tol, int(Status.optimal), status)
-    )
+        point, finishing = iterate[:2], False
+        if state.finish is not None:
+            wait = jnp.where(inside, interior_point.FINISH_WAIT, multiplier.FINISH_WAIT)
+            schedule, projection = self._finish.attempt(state.finish, iterate, wait)
+            finishing = schedule.running
+            point = select(finishing, projection[:2], point)
+        on_path, descending = _unless(inside, finishing), _unless(_unless(True, inside), finishing)
+
+        at = Residuals.at(form, *point)
+        course = only_if(on_path, lambda: path.linearise(state.path, at))
+        model = either(
+            finishing,
+            lambda: self._finish.model(projection, at),
+            lambda: either(inside, lambda: course.model, lambda: method.model(state.multiplier, at)),
+        )
+        factored = Factored.of(form, at.x, model)
+        solution, direction = self._solve(factored, on_path, state.path, course)
+
+        newton = only_if(
+            _unless(True, on_path), lambda: NewtonStep.of(form, at, model.frame, solution)
+        )
+        moved = when(on_path, lambda own: path.advance(own, course, direction), state.path)
+        candidate = either(on_path, lambda: moved.candidate, lambda: newton.candidate)
+        state = state._replace(path=moved)
+        log = self._observe(state, candidate, inside, finishing)
+
+        advance = functools.partial(method.advance, at, newton, factored, log.latest)
+        descended = when(_unless(descending, ~log.is_running), advance, state.multiplier)
+        finish = None if state.finish is None else FinishState(*candidate[:2], schedule)
+        state = state._replace(multiplier=descended, finish=finish, log=log)
+        return when(has_both and self._needs_rescue(state), _rescued, state)
+
+    def _solve(self, factored: Factored, on_path: Any, own: Any, course: Any) -> Any:
+        """The model's solution and, on the path, the direction that two more solves make of it."""
+        right_side, path = factored.model.right_side, self._path
+        if on_path is False:
+            return factored.solve(right_side), None
+
+        def stage(carry: tuple[Any, Unknowns, Any]) -> tuple[Any, Unknowns, Any]:
+            number, first, last = carry
+            last, side = when(
+                number > 0, lambda pair: path.aim(own, course, pair[0]), (last, first)
+            )
+            solution = factored.solve(side)
+            last, first = lax.cond(
+                number > 0,
+                lambda: (path.direct(own, course, last, first, solution), first),
+                lambda: (last, solution),
+            )
+            return number + 1, first, last
+
+        count = jnp.where(on_path, interior_point.SOLVES, 1)
+        start = (0, right_side, interior_point.Direction.blank(right_side, self.form.b))
+        return lax.while_loop(lambda carry: carry[0] < count, stage, start)[1:]
+
+    def _observe(self, state: State, candidate: Candidate, inside: Any, finishing: Any) -> Log:
+        """Count the step, and measure its candidate unless that plainly cannot end the run."""
+        form, monitor, log = self.form, self.monitor, state.log.stepped()
+        due: Any = True
+        if form.softness is None and not monitor.solver.history and not monitor.solver.progress:
+            due = candidate.gap <= PROMISING * (monitor.tolerances.target + form.least_ridge)
+            due |= state.path is not None and state.path.is_diverging & inside
+            # A run that is slow, or will be cut short, must know its progress and its best point.
+            late = jnp.minimum(multiplier.EASY_STEPS, monitor.max_steps // 2)
+            due |= (log.progress.steps >= late) | monitor.has_passed(log)
+        is_alone = state.path is None or state.turn.rescued
+        patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
+        patience = jnp.where(inside, PATH_PATIENCE, patience)
+
+        def measure(log: Log) -> Log:
+            return monitor.observe(log, self.judge(*candidate[:2]), patience, finishing)
+
+        return when(due, measure, log)
+
+    def _needs_rescue(self, state: State) -> Flag:
+        log, limit = state.log, self.monitor.max_steps
+        # A small budget is not worth dividing: the rescue starts from nothing.
+        is_slow = log.progress.steps >= jnp.maximum(FIRST_SHARE * limit, SHORT_PATIENCE)
+        has_failed = log.is_running & is_slow | (log.progress.status == Status.numerical_error)
+        may_go_on = ~state.turn.rescued & (log.progress.steps < limit)
+        return has_failed & may_go_on & ~self.monitor.has_passed(log)
+
+    @property
+    def _multiplier(self) -> multiplier.MultiplierMethod:
+        return multiplier.MultiplierMethod(self.form, self.monitor.tolerances.target)
+
+    @property
+    def _path(self) -> interior_point.InteriorPointMethod:
+        return interior_point.InteriorPointMethod(self.form)
+
+    @property
+    def _finish(self) -> Finish:
+        return Finish(self.form, self.monitor.tolerances.target)
 
 
-def stopped_short(status: Int[Array, ""]) -> Bool[Array, ""]:
-    """Whether a run on valid data ended with neither an answer nor a certificate."""
-    return functools.reduce(jnp.logical_or, (status == code for code in STOPPED_SHORT))
+def _rescued(state: State) -> State:
+    """Hand over to the other method, which is still at its start."""
+    turn = state.turn.replace(inside=~state.turn.inside, rescued=True)
+    return state._replace(finish=state.finish.reopened(), turn=turn, log=state.log.reopened())
 
 
-def is_usable(status: Int[Array, ""]) -> Bool[Array, ""]:
-    """Whether the point is near enough to a solution to differentiate, or to start from."""
-    return (status == Status.optimal) | (status == Status.inaccurate)
-
-
-def _report(solver: Solver, outcome: Outcome, verdict: Verdict) -> History | None:
-    record, progress = History(verdict.objective, *verdict.residuals), solver.progress
-    if progress is not None:
-        jax.debug.callback(lambda step, entry: progress(int(step), entry), outcome.steps, record)
-    if outcome.history is None:
-        return None
-    return jax.tree.map(lambda log, v: log.at[outcome.steps - 1].set(v), outcome.history, record)
+def _unless(flag: Any, other: Any) -> Any:
+    """`flag` and not `other`. It is a Python bool if that is known while tracing."""
+    if flag is False or other is True:
+        return False
+    return flag if other is False else flag & ~other

@@ -1,1 +1,10 @@
-"""The interior-point method: the path, the scaling of each kind of cone, and an exact finish."""
+"""The interior-point method: its step, and the scaling of each kind of cone."""
+
+from scpjax.solvers.interior_point.method import (
+    FINISH_WAIT,
+    SOLVES,
+    Direction,
+    InteriorPointMethod,
+)
+
+__all__ = ["FINISH_WAIT", "SOLVES", "Direction", "InteriorPointMethod"]

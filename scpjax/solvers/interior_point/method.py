@@ -5,138 +5,137 @@ It follows the central path of the homogeneous embedding
     Px + Aᵀz + qτ = 0,    Ax + s − bτ = 0,    qᵀx + bᵀz + xᵀPx/τ + κ = 0,
 
 by Mehrotra's predictor and corrector. A limit with τ > 0 is a solution, and one with κ > 0 is a
-certificate. A cone's scaling is a frame and a weight for each coordinate, so the step solves
-the same Newton system as the multiplier method.
+certificate. Each iterate is divided by its τ, so that it is a candidate as it stands.
+
+A direction is affine in dτ. The first solve finds its *rates*: the solution for −q and b. Near a
+solution the iterate is a good guess at them, and only the change from it is solved for. Near a
+certificate the guess is zero, and τ is expected to fall in full. Either way the unknowns are small,
+and so is the error that regularisation leaves.
 """
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float
+import numpy as np
 
 from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.linalg.matrix import Vector, hessian_times, largest, transpose_times
-from scpjax.linalg.newton import Factor, NewtonSystem
-from scpjax.parallel.batching import select, when
-from scpjax.solvers.interior_point.refinement import ConjugateSaddle
-from scpjax.solvers.interior_point.scaling import Scaling, scaling_at
-from scpjax.solvers.loop import Proposal
+from scpjax.fusion import Flag, Packed, dot, norm, together
+from scpjax.linalg.matrix import Vector
+from scpjax.solvers.interior_point.scaling import ConeScaling, scaled_point, scaling_frame
+from scpjax.solvers.step import Candidate, Model, Residuals, Unknowns
 
+# A step solves for the rates, the predictor and the corrector.
+SOLVES = 3
 # A short step goes the first share of the way to the boundary, and a full step the second.
 TO_BOUNDARY = (0.9, 0.99)
-# These keep the Newton matrix definite and finite. Refinement removes their effect on the step.
-RIDGE = {"float64": 1e-12, "float32": 1e-6}
-CONE_COMPLIANCE = {"float64": 1e-14, "float32": 1e-6}
-# An equality gives way by this much to its multiplier. Too much leaves an error in the equalities,
-# and too little drowns the other weights in rounding. So the value follows the balance of the two
-# errors, by at most ADAPTATION a step and RANGE in all.
-EQUALITY_COMPLIANCE = {"float64": 1e-8, "float32": 1e-3}
-ADAPTATION = 3.0
-RANGE = 1e3
-# Refinement stops at this share of the embedding's residuals, or when a sweep leaves the second
-# share of the error, or after this many.
-NEGLIGIBLE = 1e-4
-SLOW_SWEEP = 0.7
-MAX_SWEEPS = 10
-# It would double the cost of a step, so it begins only once a step has left the residuals this
-# share away from their target.
+# These are added to the inverse weights in the factor. Too much leaves an error in the rows, and
+# too little drowns the other weights in rounding.
+CONE_REGULARISATION = {"float64": 1e-14, "float32": 1e-6}
+CURVED_REGULARISATION = {"float64": 1e-8, "float32": 1e-4}
+EQUALITY_REGULARISATION = {"float64": 1e-8, "float32": 1e-3}
+IMBALANCE = 100.0
+# Refinement would double the cost of a step. It begins once a step has left the residuals this
+# share above their target, and stops at the second share of them.
 SLOPPY = 0.2
-# An iterate is worth measuring within this factor of the tolerance, or once κ outweighs τ so far.
-PROMISING = 10.0
+ACCURACY = 1e-4
+# Once κ outweighs τ so far, the iterate may be a certificate.
 DIVERGING = 1e3
+# The gap must shrink by this factor, which takes about two steps, between trials of the finish.
+FINISH_WAIT = 1e-2
 
 
-class Iterate(NamedTuple):
-    """A point of the embedding, or a direction."""
-
-    x: Vector
-    s: Element
-    z: Element
-    tau: Scalar
+class Scalars(Packed):
     kappa: Scalar
-
-
-class Residuals(NamedTuple):
-    """The first two equations of the embedding at an iterate, and Px/τ."""
-
-    dual: Vector
-    primal: Element
-    bend: Vector
+    gap: Scalar
+    nominal: Scalar
+    """The size that the residuals would have after exact solves, from a start of at least 1."""
+    allowed: Scalar
+    """The size beyond which solves are refined."""
 
 
 class State(NamedTuple):
-    iterate: Iterate
-    residuals: Residuals
-    equality_compliance: Scalar
-    refining: Scalar
-    """The error at which refinement stops, or inf while there is none."""
+    x: Vector
+    s: Element
+    z: Element
+    scalars: Scalars
+
+    @property
+    def candidate(self) -> Candidate:
+        return Candidate(self.x, self.z, self.scalars.gap)
+
+    @property
+    def is_diverging(self) -> Flag:
+        return self.scalars.kappa > DIVERGING
+
+    @property
+    def guess(self) -> Scalar:
+        """The multiple of the iterate that is the guess at the rates."""
+        return (self.scalars.kappa < 1).astype(self.x.dtype)
 
 
-class _Refined(NamedTuple):
-    dx: Vector
-    dz: Element
-    imbalance: Scalar
-    error: Scalar
+class Terms(Packed):
+    mu: Scalar
+    gap_residual: Scalar
+    """That of the embedding's third equation."""
+    tau_slope: Scalar
+    """Minus the derivative of that equation by τ, with dκ eliminated: κ + xᵀPx."""
+    size: Scalar
+    is_refined: Flag
 
 
-class _Saddle(NamedTuple):
-    """The system [P Aᵀ; A −compliance] in the Peirce coordinates of a scaling's frame."""
+class Course(NamedTuple):
+    """The linearisation at one iterate.
 
-    system: NewtonSystem
-    compliance: Element
-    factor: Factor
-    equalities: int
+    Attributes:
+        scaled: The point λ, to which the scaling takes both s and z, in the model's frame.
+        spectrum: Its decomposition.
+        residuals: Those of the first two equations, without τ's terms if it is expected to fall.
+        gap_row: The derivative of the third equation by x and z.
+    """
 
-    def solve(
-        self, top: Vector, bottom: Element, refining: Scalar
-    ) -> tuple[Vector, Element, Scalar]:
-        """Solve the regularised system and refine down to the error `refining`, while that pays.
-
-        The last result is the error in the dual equations over that in the equalities, or 1.
-        """
-        A, equalities = self.system.A, self.equalities
-
-        def sweep(carry: tuple) -> tuple:
-            count, _, best, (dx, dz) = carry
-            above = top - A.transpose_times(dz) - self.system.hessian_times(dx)
-            below = bottom - A.times(dx) + self.compliance * dz
-            error = largest(jnp.concatenate([above, below / (1 + self.compliance)]))
-            imbalance = largest(above) / largest(below[:equalities])
-
-            def corrected(solution: tuple) -> tuple:
-                return jax.tree.map(jnp.add, solution, self.factor.solve_saddle(A, above, below))
-
-            goes_on = (error < SLOW_SWEEP * best.error) & (error > refining) & (count < MAX_SWEEPS)
-            best = select(error < best.error, _Refined(dx, dz, imbalance, error), best)
-            return count + 1, goes_on, best, when(goes_on, corrected, (dx, dz))
-
-        def refine(first: tuple) -> tuple:
-            unknown = jnp.asarray(jnp.inf, top.dtype)
-            start = (0, True, _Refined._make((*first, unknown)), first[:2])
-            return lax.while_loop(lambda carry: carry[1], sweep, start)[2][:3]
-
-        first = (*self.factor.solve_saddle(A, top, bottom), jnp.ones((), top.dtype))
-        return when(refining < jnp.inf, refine, first)
+    model: Model
+    scaled: Element
+    spectrum: Spectrum
+    residuals: Unknowns
+    gap_row: Unknowns
+    terms: Terms
 
 
-class _Direction(NamedTuple):
-    """A direction, and the terms that it contributes to the one after it."""
-
-    move: Iterate
-    """Its s and z are in Peirce coordinates."""
-    pace: Scalar
-    """The reciprocal of the step that reaches the boundary."""
-    share: Scalar
-    """The part of the residuals that a full step removes."""
+class Lengths(Packed):
     centring: Scalar
-    second_order: Element
-    tau_second_order: Scalar
-    imbalance: Scalar
+    """Mehrotra's σ. A full step leaves this share of the residuals."""
+    dtau: Scalar
+    dkappa: Scalar
+    inverse_step: Scalar
+    """The reciprocal of the step that reaches the boundary."""
+
+
+class Direction(NamedTuple):
+    """A direction. Its `change` of x and z leaves out dτ times the guess.
+
+    Attributes:
+        target: The right side of the linearised complementarity, as in `ConeScaling`.
+        correction: Its second-order term, for the direction after it.
+    """
+
+    change: Unknowns
+    target: Element
+    correction: Element
+    lengths: Lengths
+
+    @classmethod
+    def blank(cls, unknowns: Unknowns, rows: Element) -> "Direction":
+        """The one before the predictor."""
+        zero = jnp.zeros_like(rows)
+        return cls(jnp.zeros_like(unknowns), zero, zero, Lengths.of(rows.dtype))
+
+    @property
+    def next_centring(self) -> Scalar:
+        return (1 - 1 / jnp.maximum(self.lengths.inverse_step, 1)) ** 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -144,144 +143,106 @@ class InteriorPointMethod:
     """The iteration on one scaled problem with a quadratic objective."""
 
     form: Form
-    tol: float
 
     def start(self) -> State:
-        form = self.form
-        identity, one = jnp.asarray(form.layout.identity, form.b.dtype), jnp.ones((), form.b.dtype)
-        iterate = Iterate(jnp.zeros(form.A.shape[1], one.dtype), identity, identity, one, one)
-        compliance = one * EQUALITY_COMPLIANCE[one.dtype.name]
-        return State(iterate, self._residuals(iterate), compliance, one * jnp.inf)
+        form, dtype = self.form, self.form.b.dtype
+        identity = jnp.asarray(form.layout.identity, dtype)
+        scalars = Scalars.of(dtype, kappa=1, gap=1, nominal=1, allowed=np.inf)
+        return State(jnp.zeros(form.A.shape[1], dtype), identity, identity, scalars)
 
-    def propose(self, state: State) -> Proposal:
-        form = self.form
-        scaling = scaling_at(form.layout, state.iterate.s, state.iterate.z)
-        saddle = self._factor(scaling, state.equality_compliance)
-        x, z, top, bottom = self._towards_rates(state, scaling)
-        dx, dz, _ = saddle.solve(top, bottom, state.refining)
-        return self.offer(self.move(state, scaling, saddle, x + dx, z + dz))
-
-    def _towards_rates(
-        self, state: State, scaling: Scaling
-    ) -> tuple[Vector, Element, Vector, Element]:
-        """A guess at the solution for −q and b, and the right-hand side for the change from it.
-
-        Near a solution the iterate is a good guess. The error of a solve then shrinks with the
-        residuals, and seldom needs refinement. On a curved block, rotating the iterate would mix
-        the rounding error of its large eigenvalues into the small ones, so there the guess is zero.
-        """
-        (x, s, z, tau, kappa), residuals, frame = state.iterate, state.residuals, scaling.frame
-        is_near = (kappa < tau) & self.form.layout.is_polyhedral
-        unit = jnp.where(is_near, 1 / tau, 0)
-        z = unit * frame.to_peirce(z)
-        top = -jnp.where(is_near, unit * residuals.dual, self._objective.q)
-        bottom = jnp.where(is_near, unit * (s - residuals.primal), self.form.b)
-        return unit * x, z, top, frame.to_peirce(bottom) + scaling.compliance * z
-
-    def advance(self, state: State, move: State, residuals: Float[Array, "3"]) -> State:
-        return move
-
-    def _residuals(self, iterate: Iterate) -> Residuals:
-        form, (x, s, z, tau, _) = self.form, iterate
-        curvature = hessian_times(self._objective.P, x)
-        dual = curvature + tau * self._objective.q + transpose_times(form.A, z)
-        return Residuals(dual, form.A @ x + s - tau * form.b, curvature / tau)
-
-    def _mu(self, iterate: Iterate) -> Scalar:
-        (_, s, z, tau, kappa), identity = iterate, self.form.layout.identity
-        return (s @ z + tau * kappa) / (float(identity @ identity) + 1)
-
-    def offer(self, state: State) -> Proposal:
-        x, _, z, tau, kappa = state.iterate
-        promising = (self.gap(state) <= PROMISING * self.tol) | (kappa > DIVERGING * tau)
-        return Proposal((x / tau, z / tau), promising, state)
-
-    def gap(self, state: State) -> Scalar:
-        """An estimate of the relative gap."""
-        x, s, z, tau, _ = state.iterate
-        return s @ z / (tau * (tau + jnp.abs(self.form.b @ z) + jnp.abs(self._objective.q @ x)))
-
-    def move(
-        self,
-        state: State,
-        scaling: Scaling,
-        saddle: _Saddle | ConjugateSaddle,
-        x_rate: Vector,
-        z_rate: Element,
-    ) -> State:
-        """Take the step. It is affine in dτ, with the rates that solve the system for −q and b."""
-        form, (x, s, z, tau, kappa), residuals = self.form, state.iterate, state.residuals
-        layout, q, frame, root = form.layout, self._objective.q, scaling.frame, scaling.root
-        gap_residual = (q + residuals.bend) @ x + form.b @ z + kappa
-        b, primal_residual = frame.to_peirce(form.b), frame.to_peirce(residuals.primal)
-        mu = self._mu(state.iterate)
-        slope = q + 2 * residuals.bend
-        tau_pivot = (kappa + residuals.bend @ x) / tau - slope @ x_rate - b @ z_rate
-
-        def direction(_: int, last: _Direction) -> _Direction:
-            """The predictor, when `last` is zero, and then the corrector."""
-            total = scaling.aim(last.centring * mu, last.second_order)
-            tau_target = last.centring * mu - tau * kappa - last.tau_second_order
-
-            share = 1 - last.centring
-            top, bottom = -share * residuals.dual, -share * primal_residual - root * total
-            pull = share * gap_residual + tau_target / tau
-            if not layout.is_symmetric:
-                # Near a certificate τ falls in full. Solving with that change in place keeps the
-                # step from being a small difference of large ones.
-                expected = jnp.where(kappa > tau, -share * tau, 0)
-                top, bottom = top - expected * q, bottom + expected * b
-                pull -= expected * (kappa + residuals.bend @ x) / tau
-            dx, dz, imbalance = saddle.solve(top, bottom, state.refining)
-            dtau = (pull + slope @ dx + b @ dz) / tau_pivot
-            dx, dz = dx + dtau * x_rate, dz + dtau * z_rate
-            dtau = dtau if layout.is_symmetric else dtau + expected
-            dkappa = (tau_target - kappa * dtau) / tau
-
-            scaled_ds = jnp.where(layout.is_equality, 0, total - root * dz)
-            least = jnp.maximum(-dtau / tau, -dkappa / kappa)
-            pace, second_order = scaling.follow(scaled_ds, root * dz, least)
-            return _Direction(
-                Iterate(dx, root * scaled_ds, dz, dtau, dkappa),
-                pace,
-                share,
-                centring=(1 - 1 / jnp.maximum(pace, 1)) ** 3,
-                second_order=second_order,
-                tau_second_order=dtau * dkappa,
-                imbalance=imbalance,
-            )
-
-        zero = jnp.zeros_like(tau)
-        blank = _Direction(state.iterate, zero, zero, zero, jnp.zeros_like(s), zero, zero)
-        move, pace, share, *_, imbalance = lax.fori_loop(0, 2, direction, blank)
-        move = move._replace(s=frame.from_peirce(move.s), z=frame.from_peirce(move.z))
-        cautious, bold = TO_BOUNDARY
-        length = jnp.minimum(
-            1, (cautious + (bold - cautious) / jnp.maximum(pace, 1)) / jnp.abs(pace)
+    def linearise(self, state: State, at: Residuals) -> Course:
+        """The scaling, and the system for the rates."""
+        (x, s, z, own), layout, b, q = state, self.form.layout, self.form.b, self._q
+        frame, inverse_weights = scaling_frame(layout, s, z)
+        scaled = jnp.sqrt(inverse_weights) * frame.to_peirce(z)
+        overlap, slope, curvature, support, *sizes, of_s, of_z = together(
+            *(dot(s, z), dot(at.gradient, x), dot(at.gradient - q, x), dot(b, z)),
+            *(norm(at.dual), norm(at.primal + s), norm(s), norm(z)),
         )
-        moved = jax.tree.map(lambda value, change: value + length * change, state.iterate, move)
-
-        new, left = self._residuals(moved), 1 - length * share
-        before, after = (jnp.concatenate(both[:2]) for both in (residuals, new))
-        target = jnp.maximum(left * largest(before), self._mu(moved))
-        sloppy = (largest(after - left * before) > SLOPPY * length * target) | (
-            state.refining < jnp.inf
+        terms = Terms.of(
+            x.dtype,
+            mu=(overlap + own.kappa) / (float(layout.identity @ layout.identity) + 1),
+            gap_residual=slope + support + own.kappa,
+            tau_slope=own.kappa + curvature,
+            size=jnp.maximum(jnp.maximum(*sizes), own.nominal),
+            is_refined=jnp.maximum(*sizes) >= own.allowed,
         )
-        change = jnp.clip(jnp.sqrt(jnp.nan_to_num(imbalance, nan=1)), 1 / ADAPTATION, ADAPTATION)
-        middle = EQUALITY_COMPLIANCE[x.dtype.name]
-        compliance = jnp.clip(change * state.equality_compliance, middle / RANGE, middle * RANGE)
-        return State(moved, new, compliance, jnp.where(sloppy, NEGLIGIBLE * target, jnp.inf))
 
-    def _factor(self, scaling: Scaling, on_equalities: Scalar) -> _Saddle:
-        form, dtype = self.form, on_equalities.dtype
-        least = jnp.where(form.layout.is_equality, on_equalities, CONE_COMPLIANCE[dtype.name])
-        system = NewtonSystem.of(self._objective.P, form.A, scaling.frame)
-        factor = system.factor(
-            1 / (scaling.compliance + least), RIDGE[dtype.name] + self.form.least_ridge
+        name, is_near = x.dtype.name, state.guess > 0
+        least = np.where(layout.is_nonsymmetric, CURVED_REGULARISATION[name], CONE_REGULARISATION[name])
+        least = np.where(layout.is_equality, EQUALITY_REGULARISATION[name], least).astype(name)
+        # On the way to a certificate s may vanish beside z, and all inverse weights with it.
+        least *= jnp.fmin(1, IMBALANCE * of_s / of_z) if layout.dim > layout.equalities else 1
+        model = Model(
+            frame,
+            1 / (inverse_weights + least),
+            inverse_weights,
+            top=-jnp.where(is_near, at.dual, q),
+            bottom=jnp.where(is_near, s - at.primal, b),
+            accuracy=jnp.where(terms.is_refined, ACCURACY * terms.size, jnp.inf),
         )
-        return _Saddle(system, scaling.compliance, factor, form.layout.equalities)
+        dual, primal = at.dual - jnp.where(is_near, 0, q), at.primal + s + jnp.where(is_near, 0, b)
+        residuals = jnp.concatenate([dual, frame.to_peirce(primal)])
+        gap_row = jnp.concatenate([2 * at.gradient - q, frame.to_peirce(b)])
+        return Course(model, scaled, scaled_point(frame, scaled), residuals, gap_row, terms)
+
+    def aim(self, state: State, course: Course, last: Direction) -> tuple[Direction, Unknowns]:
+        """The right side of the predictor, when `last` is blank, and then of the corrector."""
+        scaling, centring = self._scaling(state, course), last.next_centring
+        target = scaling.target(centring * course.terms.mu, last.correction)
+        side = (centring - 1) * course.residuals - jnp.pad(scaling.root * target, (len(state.x), 0))
+        return last._replace(target=target), side
+
+    def direct(
+        self, state: State, course: Course, last: Direction, rates: Unknowns, solution: Unknowns
+    ) -> Direction:
+        """The direction for the `solution` of that side, and how far it may go."""
+        scaling, terms, kappa = self._scaling(state, course), course.terms, state.scalars.kappa
+        centring, guess, before = last.next_centring, state.guess, last.lengths
+        share, expected = 1 - centring, (centring - 1) * (1 - guess)
+        tau_target = centring * terms.mu - kappa - before.dtau * before.dkappa
+
+        along, along_rates = together(dot(course.gap_row, solution), dot(course.gap_row, rates))
+        along_guess = guess * (terms.gap_residual + terms.tau_slope - 2 * kappa)
+        defect = share * terms.gap_residual + tau_target - expected * terms.tau_slope + along
+        dtau = expected + defect / (terms.tau_slope - along_guess - along_rates)
+        now = before.replace(centring=centring, dtau=dtau, dkappa=tau_target - kappa * dtau)
+        change = solution + (now.dtau - expected) * rates
+
+        of_z = scaling.root * change[len(state.x) :] + guess * now.dtau * course.scaled
+        of_s = jnp.where(self.form.layout.is_equality, 0, last.target - of_z)
+        least = jnp.maximum(-now.dtau, -now.dkappa / kappa)
+        inverse_step, correction = scaling.follow(of_s, of_z, least)
+        return Direction(change, last.target, correction, now.replace(inverse_step=inverse_step))
+
+    def advance(self, state: State, course: Course, direction: Direction) -> State:
+        """Go most of the way to the boundary, and divide by the new τ."""
+        (x, s, z, own), frame, lengths = state, course.model.frame, direction.lengths
+        (short, full), inverse_step = TO_BOUNDARY, lengths.inverse_step
+        length = jnp.minimum(1, (short + (full - short) / jnp.maximum(inverse_step, 1)) / inverse_step)
+        tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * state.guess
+
+        root, (dx, dz) = jnp.sqrt(course.model.inverse_weights), jnp.split(direction.change, [len(x)])
+        ds = root * jnp.where(self.form.layout.is_equality, 0, direction.target - root * dz)
+        x = ((1 + growth) * x + length * dx) / tau
+        s = ((1 - growth) * s + length * frame.from_peirce(ds)) / tau
+        z = ((1 + growth) * z + length * frame.from_peirce(dz)) / tau
+
+        overlap, support, cost = together(dot(s, z), dot(self.form.b, z), dot(self._q, x))
+        nominal = course.terms.size * (1 - length * (1 - lengths.centring)) / tau
+        scalars = own.replace(
+            kappa=(own.kappa + length * lengths.dkappa) / tau,
+            gap=overlap / (1 + jnp.abs(support) + jnp.abs(cost)),
+            nominal=nominal,
+            allowed=jnp.where(course.terms.is_refined, 0, (1 + SLOPPY * length) * nominal),
+        )
+        return State(x, s, z, scalars)
+
+    def _scaling(self, state: State, course: Course) -> ConeScaling:
+        root = jnp.sqrt(course.model.inverse_weights)
+        return ConeScaling(course.model.frame, root, course.spectrum, state.s, state.z)
 
     @property
-    def _objective(self) -> Quadratic:
+    def _q(self) -> Vector:
         assert isinstance(self.form.objective, Quadratic)
-        return self.form.objective
+        return self.form.objective.q

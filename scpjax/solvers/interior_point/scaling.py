@@ -1,15 +1,18 @@
 """How the interior-point method linearises complementarity, for each kind of cone.
 
-Every scaling is a frame and a `root` for each Peirce coordinate, in which the step obeys
+A scaling is a frame and an inverse weight for each Peirce coordinate. With `root` their square
+roots, the step obeys
 
-    ds/root + root·dz = aim.
+    ds/root + root·dz = target.
 
-The two terms on the left are the step's *halves*. A predictor's halves give the correction that
-the corrector aims with, in a form that is the scaling's own.
+The two terms on the left are the step's *halves*. A predictor's halves give the correction to the
+corrector's target, in a form that is the scaling's own. Symmetric cones take Nesterov and Todd's
+scaling, in the frame of the point w with Q(w)z = s. The others take `BarrierScaling`.
 """
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,39 +22,44 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
+from scpjax.fusion import highest, together
 from scpjax.nonsymmetric.block import CurvedBlock
-from scpjax.nonsymmetric.scaling import BarrierScaling
+from scpjax.nonsymmetric.scaling import BarrierScaling, barrier_frames
+
+
+def scaling_frame(layout: Layout, s: Element, z: Element) -> tuple[Spectrum, Element]:
+    """The frame and the inverse weights, which are zero on equalities."""
+    part = layout.symmetric_part
+    point = _scaling_point(part, s[: part.dim], z[: part.dim])
+    bases, weights = [*point.bases], [jnp.where(part.is_equality, 0, point.left * point.right)]
+    for stack in _curved_stacks(layout, s, z):
+        frames, own = barrier_frames(*stack)
+        bases, weights = [*bases, frames], [*weights, own]
+    inverse_weights = _join(weights)
+    return Spectrum(layout, inverse_weights, inverse_weights, tuple(bases)), inverse_weights
+
+
+def scaled_point(frame: Spectrum, scaled: Element) -> Spectrum:
+    """The decomposition of λ on the symmetric blocks, from its Peirce coordinates."""
+    frame = _symmetric_part(frame)
+    return _decompose(frame.layout, frame.from_peirce(scaled[: frame.layout.dim]))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NesterovTodd:
-    """The scaling of a symmetric cone, in the frame of the point w with Q(w)z = s."""
+    """Q(√w) takes z, and its inverse takes s, to the one point λ that is `scaled`."""
 
     frame: Spectrum
-    compliance: Element
-    """The pair weights of Q(w), and zero on equalities."""
-    root: Element
     scaled: Spectrum
-    """W = Q(√w) takes z, and its inverse takes s, to this one point λ."""
 
-    @classmethod
-    def of(cls, layout: Layout, s: Element, z: Element) -> "NesterovTodd":
-        frame = _scaling_point(layout, s, z)
-        compliance = jnp.where(layout.is_equality, 0, frame.left * frame.right)
-        root = jnp.sqrt(compliance)
-        return cls(frame, compliance, root, _decompose(layout, frame.weigh(root, z)))
-
-    def aim(self, centring: Scalar, correction: Element) -> Element:
-        """λ∘aim = σμe − λ² − correction, and λ∘ has the pair weights (λᵢ + λⱼ)/2."""
+    def target(self, centring: Scalar, correction: Element) -> Element:
+        """λ∘target = σμe − λ² − correction, and λ∘ has the pair weights (λᵢ + λⱼ)/2."""
         scaled = self.scaled
-        target = scaled.diagonal(centring - scaled.left**2) - correction
-        return self.frame.to_peirce(scaled.from_peirce(2 * target / (scaled.left + scaled.right)))
+        side = scaled.diagonal(centring - scaled.left**2) - correction
+        return self.frame.to_peirce(scaled.from_peirce(2 * side / (scaled.left + scaled.right)))
 
     def follow(self, of_s: Element, of_z: Element, least: Scalar) -> tuple[Scalar, Element]:
-        """The reciprocal of the step to the boundary, or `least`; and the correction.
-
-        λ + t·h leaves the cone when 1/t is minus the lowest eigenvalue of Q(λ^−½)h.
-        """
+        """λ + t·h leaves the cone when 1/t is minus the lowest eigenvalue of Q(λ^−½)h."""
         layout, scaled = self.frame.layout, self.scaled
         halves = self.frame.from_peirce(of_s), self.frame.from_peirce(of_z)
         if layout.is_polyhedral:
@@ -60,72 +68,58 @@ class NesterovTodd:
             shrink = jnp.where(layout.is_equality, 0, lax.rsqrt(scaled.left * scaled.right))
             eigenvalues = jax.vmap(lambda h: layout.decompose(scaled.weigh(shrink, h)).left)
             lowest = eigenvalues(jnp.stack(halves))
-        pace = jnp.maximum(jnp.max(-lowest, initial=0), least)
-        return pace, scaled.to_peirce(layout.product(*halves))
+        inverse_step = jnp.maximum(*together(highest(-lowest), least))
+        return inverse_step, scaled.to_peirce(layout.product(*halves))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MixedScaling:
-    """`NesterovTodd` on the leading rows, and a `BarrierScaling` on each nonsymmetric stack."""
+class ConeScaling:
+    """The scalings of all the blocks, at s and z."""
 
-    layout: Layout
-    symmetric: NesterovTodd
-    stacks: dict[int, BarrierScaling]
-    """Each under its first row."""
+    frame: Spectrum
+    root: Element
+    scaled: Spectrum
+    s: Element
+    z: Element
 
-    @classmethod
-    def of(cls, layout: Layout, s: Element, z: Element) -> "MixedScaling":
-        part = layout.symmetric_part
-        stacks = {
-            start: BarrierScaling.of(block, *pair)
-            for (block, _, start), *pair in zip(
-                layout.stacks, layout.split(s), layout.split(z), strict=True
-            )
-            if isinstance(block, CurvedBlock)
-        }
-        return cls(layout, NesterovTodd.of(part, s[: part.dim], z[: part.dim]), stacks)
-
-    @functools.cached_property
-    def compliance(self) -> Element:
-        return _join(self.symmetric.compliance, *(own.compliance for own in self.stacks.values()))
-
-    @functools.cached_property
-    def root(self) -> Element:
-        return _join(self.symmetric.root, *(own.root for own in self.stacks.values()))
-
-    @property
-    def frame(self) -> Spectrum:
-        bases = (*self.symmetric.frame.bases, *(own.frames for own in self.stacks.values()))
-        return Spectrum(self.layout, self.root, self.root, bases)
-
-    def aim(self, centring: Scalar, correction: Element) -> Element:
-        parts = zip(self._scalings, self._split(correction), strict=True)
-        return _join(*(scaling.aim(centring, part) for scaling, part in parts))
+    def target(self, centring: Scalar, correction: Element) -> Element:
+        """The right side, for σμ = `centring`."""
+        parts = zip(self._parts, self._split(correction), strict=True)
+        return _join([scaling.target(centring, part) for scaling, part in parts])
 
     def follow(self, of_s: Element, of_z: Element, least: Scalar) -> tuple[Scalar, Element]:
+        """The reciprocal of the step to the boundary, or `least`; and the correction."""
         corrections = []
-        for own, *halves in zip(self._scalings, self._split(of_s), self._split(of_z), strict=True):
+        for own, *halves in zip(self._parts, self._split(of_s), self._split(of_z), strict=True):
             least, correction = own.follow(*halves, least)
             corrections.append(correction)
-        return least, _join(*corrections)
+        return least, _join(corrections)
 
-    @property
-    def _scalings(self) -> list:
-        return [self.symmetric, *self.stacks.values()]
+    @functools.cached_property
+    def _parts(self) -> list[Any]:
+        symmetric = NesterovTodd(_symmetric_part(self.frame), self.scaled)
+        stacks = _curved_stacks(self.frame.layout, self.s, self.z, self.root)
+        pairs = zip(stacks, self.frame.bases[len(self.scaled.bases) :], strict=True)
+        return [symmetric, *(BarrierScaling.of(*stack, frames) for stack, frames in pairs)]
 
     def _split(self, rows: Element) -> list[Element]:
-        first, *others = jnp.split(rows, list(self.stacks))
-        return [first, *(part.reshape(-1, 3) for part in others)]
+        curved = _curved_stacks(self.frame.layout, rows)
+        return [rows[: self.scaled.layout.dim], *(part for _, part in curved)]
 
 
-Scaling = NesterovTodd | MixedScaling
+def _curved_stacks(layout: Layout, *vectors: Element) -> list[tuple]:
+    """Each nonsymmetric stack's block, and its rows of each vector."""
+    stacks = zip((stack.block for stack in layout.stacks), *map(layout.split, vectors), strict=True)
+    return [stack for stack in stacks if isinstance(stack[0], CurvedBlock)]
 
 
-def scaling_at(layout: Layout, s: Element, z: Element) -> Scaling:
-    return (NesterovTodd if layout.is_symmetric else MixedScaling).of(layout, s, z)
+def _symmetric_part(frame: Spectrum) -> Spectrum:
+    part = frame.layout.symmetric_part
+    left, right = frame.left[: part.dim], frame.right[: part.dim]
+    return Spectrum(part, left, right, frame.bases[: len(part.stacks)])
 
 
-def _join(*parts: Element) -> Element:
+def _join(parts: list[Element]) -> Element:
     return jnp.concatenate([part.ravel() for part in parts])
 
 

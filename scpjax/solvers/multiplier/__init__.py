@@ -4,13 +4,12 @@ The state holds w = ln z at the current x, never z. Each pass takes one Newton s
 if that step went well, makes the update (29) and changes μ. A move of x is added to w, which is
 never rebuilt from Ax − b: that would multiply the rounding error of the residual by μ.
 
-Near the end, a trial of Newton's method on the optimality conditions tries to finish at once.
-
 The tuning constants assume equilibrated data. They come from a search for the fewest steps on
 random programs, cold and warm, and on degenerate LPs, QPs and SDPs.
 """
 
-from scpjax.solvers.multiplier.method import MultiplierMethod
+from scpjax.solvers.multiplier.method import FINISH_WAIT, MultiplierMethod
 from scpjax.solvers.multiplier.start import start
+from scpjax.solvers.multiplier.state import EASY_STEPS
 
-__all__ = ["MultiplierMethod", "start"]
+__all__ = ["EASY_STEPS", "FINISH_WAIT", "MultiplierMethod", "start"]

@@ -1,15 +1,17 @@
 """The line search on the subproblem (28)."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import lax
 
+from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
+from scpjax.fusion import Flag, Packed, dot, together, total
+from scpjax.linalg.matrix import Vector
 from scpjax.parallel.batching import select
-from scpjax.solvers.multiplier.state import Direction, State, rates
+from scpjax.solvers.multiplier.state import State, rates
+from scpjax.solvers.step import Residuals
 from scpjax.solvers.subproblem import multiplier, penalty_terms
 
 # Armijo's constant.
@@ -27,44 +29,47 @@ SHORT = 0.02
 SHORTEST = 1e-20
 
 
-class _Search(NamedTuple):
-    trial: Scalar
-    """The next length to try, or 0 at the end."""
-    step: Scalar
+class _Search(Packed):
+    next_length: Scalar
+    """The one to try, or 0 at the end."""
+    length: Scalar
     change: Scalar
-    spectrum: Spectrum
+    improved: Flag
 
 
-def search(form: Form, state: State, move: Direction) -> tuple[Scalar, Spectrum]:
-    """A step length that lowers the subproblem, or 0, and the decomposition of w after it."""
-    layout, x, dx, row_rates = form.layout, state.x, move.dx, rates(form, state.mu)
-    objective_change = form.objective.along(x, dx, move.objective_gradient)
-    ridge = state.ridge(form)
-    drift, length = ridge * (x - state.centre) @ dx, ridge * dx @ dx
+def search(
+    form: Form, state: State, at: Residuals, dx: Vector, dw: Element
+) -> tuple[Scalar, Scalar, Spectrum]:
+    """A length that lowers the subproblem, or 0; the slope at 0; and the decomposition of w."""
+    layout, row_rates = form.layout, rates(form, state.mu)
     before = penalty_terms(state.spectrum, row_rates)
     # An eigenvalue is known to the rounding error of the largest in its block.
     spread = jnp.where(layout.is_equality, 0, layout.block_max(jnp.abs(state.spectrum.left)))
     slopes = layout.where_nonsymmetric(lambda: multiplier(state.spectrum) / row_rates, before)
-    penalty_size = jnp.sum(slopes * (1 + spread))
+    slope, penalty_size, terms = together(
+        dot(at.dual, dx), dot(slopes, 1 + spread), form.objective.terms_along(at.x, dx, at.gradient)
+    )
 
-    def attempt(best: _Search) -> _Search:
-        t = best.trial
-        spectrum = layout.decompose(state.w + t * move.dw)
-        change, objective_size = objective_change(t)
-        change += t * (drift + t * length / 2) + jnp.sum(
-            penalty_terms(spectrum, row_rates) - before
-        )
+    def attempt(carry: tuple[_Search, Spectrum]) -> tuple[_Search, Spectrum]:
+        best, t = carry[0], carry[0].next_length
+        spectrum = layout.decompose(state.w + t * dw)
+        change, objective_size = form.objective.change_along(at.x, dx, t, terms)
+        change += together(total(penalty_terms(spectrum, row_rates) - before))[0]
         noise = NOISE * jnp.finfo(t.dtype).eps * (penalty_size + objective_size)
 
-        found = best.step > 0
-        better = change <= jnp.where(found, best.change, SUFFICIENT * t * move.slope + noise)
-        steep = change + noise < SURPLUS * jnp.sqrt(t) * move.slope / 2
+        found = best.length > 0
+        better = change <= jnp.where(found, best.change, SUFFICIENT * t * slope + noise)
+        steep = change + noise < SURPLUS * jnp.sqrt(t) * slope / 2
         longer = jnp.where(steep & (t >= 1) & (t < LONGEST), STRETCH * t, 0)
         shorter = jnp.where(found | (t < SHORTEST), 0, jnp.where(t > SHORT, t / 2, t / 10))
-        return select(better, _Search(longer, t, change, spectrum), best._replace(trial=shorter))
+        best = best.replace(
+            next_length=jnp.where(better, longer, shorter),
+            length=jnp.where(better, t, best.length),
+            change=jnp.where(better, change, best.change),
+            improved=better,
+        )
+        return best, select(best.improved, spectrum, carry[1])
 
-    zero = jnp.zeros_like(state.mu)
-    best = lax.while_loop(
-        lambda s: s.trial > 0, attempt, _Search(zero + 1, zero, zero, state.spectrum)
-    )
-    return best.step, best.spectrum
+    first = _Search.of(dx.dtype, next_length=1), state.spectrum
+    best, spectrum = lax.while_loop(lambda carry: carry[0].next_length > 0, attempt, first)
+    return best.length, slope, spectrum

@@ -4,23 +4,22 @@ Without the prediction each update would throw w far from the minimiser, and New
 slow on an exponential from far away.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar, Smooth
-from scpjax.linalg.matrix import Vector, hessian_times, largest
+from scpjax.fusion import Flag, Packed, highest, norm, together
+from scpjax.linalg.krylov import conjugate_gradients
+from scpjax.linalg.matrix import Vector
 from scpjax.linalg.rotated import Rotated
-from scpjax.parallel.batching import select
-from scpjax.solvers.multiplier.state import FLOOR, Direction, State, rates, residual
+from scpjax.solvers.multiplier.state import FLOOR, State, rates, residual
+from scpjax.solvers.step import Factored, ridge
 from scpjax.solvers.subproblem import is_logarithm, multiplier, sensitivity
 
-# Conjugate-gradient steps in the prediction. While bold, a short one serves where each step costs
+# Conjugate-gradient steps in the prediction. Early on, a short one serves where each step costs
 # a library solve or a rotation. One step is too few for an LP.
 PREDICTION = 4
 SHORT_PREDICTION = 2
@@ -39,88 +38,71 @@ LEAST_GROWTH = 1.1
 MAX_RISE = 2.0
 
 
-class _Attempt(NamedTuple):
+class _Attempt(Packed):
     mu: Scalar
     share: Scalar
-    w: Element
-    spectrum: Spectrum
-    too_high: Bool[Array, ""] | bool
+    """That of the predicted move which is made."""
+    too_high: Flag
 
 
-def update(form: Form, state: State, move: Direction, growth: Scalar) -> State:
-    """Accept exp(w) as the multiplier, multiply μ by up to `growth`, and predict the next x."""
+def update(form: Form, factored: Factored, primal: Element, top: Scalar, state: State) -> State:
+    """Accept exp(w) as the multiplier, let μ grow, and predict the next x.
+
+    `primal` is Ax − b, and `top` is the largest eigenvalue of w.
+    """
     layout, spectrum, dtype = form.layout, state.spectrum, state.x.dtype
     eigenvalues = jnp.where(layout.is_equality, spectrum.left, jnp.maximum(spectrum.left, FLOOR))
     eigenvalues = layout.where_nonsymmetric(lambda: jnp.maximum(spectrum.left, 0), eigenvalues)
     w = spectrum.diagonal(eigenvalues)
-    r = residual(form, state.x, spectrum, w)
-    d, image = _predict(form, state, move, r, jnp.maximum(growth, 1))
+    r = residual(form, primal, spectrum, w)
+    d = _predict(form, factored, state, r)
     if isinstance(form.objective, Smooth):
         # Twice the move must stay in the domain of f, which keeps x away from its edge.
-        inside = jnp.isfinite(form.objective.value(state.x + 2 * d))
-        d, image = select(inside, (d, image), (jnp.zeros_like(d), jnp.zeros_like(image)))
+        d = jnp.where(jnp.isfinite(form.objective.value(state.x + 2 * d)), d, 0)
+    image = spectrum.to_peirce(form.A @ d)
 
-    top = _top(spectrum)
     room = jnp.maximum(OWN_RISE, top - BELOW_TOP - eigenvalues)
-    pace = jnp.max(
-        (r + image) * layout.unit.astype(dtype) / room, initial=0, where=is_logarithm(layout)
+    rise, reach = together(
+        highest(jnp.where(is_logarithm(layout), (r + image) * layout.unit.astype(dtype) / room, 0)),
+        norm(jnp.where(layout.is_half_line | layout.is_equality, 0, r + image)),
     )
-    reach = largest(jnp.where(layout.is_half_line | layout.is_equality, 0, r + image))
-    mu = jnp.minimum(growth * state.mu, jnp.maximum(1 / pace, LEAST_GROWTH * state.mu))
+    mu = jnp.minimum(state.scalars.growth * state.mu, jnp.maximum(1 / rise, LEAST_GROWTH * state.mu))
     mu = jnp.minimum(mu, jnp.minimum(MAX_MU[dtype.name], MAX_EXPONENT[dtype.name] / reach))
 
-    def attempt(last: _Attempt) -> _Attempt:
-        mu, share = last.mu / 2, last.share / 4
+    def attempt(carry: tuple[_Attempt, Element, Spectrum]) -> tuple[_Attempt, Element, Spectrum]:
+        mu, share = carry[0].mu / 2, carry[0].share / 4
         moved = spectrum.from_peirce(w + rates(form, mu) * (r + share * image))
         new = layout.decompose(moved)
-        return _Attempt(mu, share, moved, new, (_top(new) > top + MAX_RISE) & (mu > MIN_MU))
+        too_high = (together(top_eigenvalue(new))[0] > top + MAX_RISE) & (mu > MIN_MU)
+        return carry[0].replace(mu=mu, share=share, too_high=too_high), moved, new
 
-    first = _Attempt(2 * jnp.maximum(mu, MIN_MU), jnp.asarray(4, dtype), state.w, spectrum, True)
-    last = lax.while_loop(lambda attempt: attempt.too_high, attempt, first)
-    x = state.x + last.share * d
-    zero = jnp.zeros_like(state.inner_steps)
-    return state._replace(
-        x=x, w=last.w, spectrum=last.spectrum, mu=last.mu, centre=x, inner_steps=zero
-    )
+    first = _Attempt.of(dtype, mu=2 * jnp.maximum(mu, MIN_MU), share=4, too_high=True)
+    last, *moved = lax.while_loop(lambda c: c[0].too_high, attempt, (first, state.w, spectrum))
+    return State(state.x + last.share * d, *moved, state.scalars.replace(mu=last.mu, inner_steps=0))
 
 
-def _predict(
-    form: Form, state: State, move: Direction, r: Element, growth: Scalar
-) -> tuple[Vector, Element]:
-    """Newton's step d for the next subproblem, linearised at the present w, and Ad.
+def top_eigenvalue(spectrum: Spectrum) -> Scalar:
+    """The largest logarithm of a multiplier, pending."""
+    return highest(jnp.where(is_logarithm(spectrum.layout), spectrum.left, FLOOR), FLOOR)
 
-    With τ = `growth` and g the present gradient, it solves (H/τ + μAᵀGA)d = −g/τ − μAᵀGr. G must
-    be that of the new frame, so the old factor only preconditions conjugate gradients.
+
+def _predict(form: Form, factored: Factored, state: State, r: Element) -> Vector:
+    """Newton's step d for the next subproblem, linearised at the present w.
+
+    With τ the growth of μ and g the present gradient, it solves (H/τ + μAᵀGA)d = −g/τ − μAᵀGr.
+    G must be that of the new frame, so the old factor only preconditions conjugate gradients.
     """
-    spectrum, ridge = state.spectrum, state.ridge(form)
+    spectrum, growth = state.spectrum, jnp.maximum(state.scalars.growth, 1)
     A, weights = Rotated(form.A, spectrum), rates(form, state.mu) * sensitivity(spectrum)
-    z, gradient = multiplier(spectrum) / growth, form.objective.gradient(state.x) / growth
 
-    def curve(d: Vector) -> Vector:
-        return ridge * d + hessian_times(move.hessian, d) / growth
+    def times(d: Vector) -> Vector:
+        curvature = ridge(form) * d + factored.system.hessian_times(d) / growth
+        return curvature + A.transpose_times(weights * A.times(d))
 
-    def conjugate_gradient(_: int, carry: tuple) -> tuple:
-        d, image, direction, last_size = carry
-        defect = -(gradient + curve(d) + A.transpose_times(z + weights * (r + image)))
-        preconditioned = move.factor.solve(defect)
-        size = defect @ preconditioned
-        direction = preconditioned + _ratio(size, last_size) * direction
-        change = A.times(direction)
-        # `size` equals this slope until rounding takes over, and would then give a wild step.
-        slope = defect @ direction
-        length = _ratio(slope, change @ (weights * change) + direction @ curve(direction))
-        return d + length * direction, image + length * change, direction, size
-
-    zero = jnp.zeros_like(state.x)
-    cheap = form.layout.is_polyhedral and move.factor.is_cheap
-    steps = PREDICTION if cheap else jnp.where(state.is_bold, SHORT_PREDICTION, PREDICTION)
-    start = (zero, jnp.zeros_like(r), zero, jnp.zeros_like(ridge))
-    return lax.fori_loop(0, steps, conjugate_gradient, start)[:2]
-
-
-def _top(spectrum: Spectrum) -> Scalar:
-    return jnp.max(spectrum.left, where=is_logarithm(spectrum.layout), initial=FLOOR)
-
-
-def _ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
-    return jnp.where(denominator > 0, numerator / denominator, 0)
+    rows = multiplier(spectrum) / growth + weights * r
+    side = -form.objective.gradient(state.x) / growth - A.transpose_times(rows)
+    is_cheap = form.layout.is_polyhedral and factored.factor.is_cheap
+    steps = PREDICTION if is_cheap else jnp.where(state.is_early, SHORT_PREDICTION, PREDICTION)
+    return conjugate_gradients(
+        times, factored.factor.solve, side, lambda last: last.iterations < steps
+    ).solution

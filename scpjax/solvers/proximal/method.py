@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from scpjax.algebra.blocks import Element
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
-from scpjax.parallel.batching import select
-from scpjax.solvers.loop import Outcome, Proposal, Solver, begin, iterate
+from scpjax.parallel.batching import select, when
+from scpjax.solvers.monitor import Log, Monitor, Outcome, Tolerances
 from scpjax.solvers.proximal.newton import Subproblem, newton_step
 from scpjax.solvers.proximal.program import (
     Iterate,
@@ -27,7 +28,7 @@ from scpjax.solvers.proximal.program import (
     sizes_at,
 )
 from scpjax.solvers.proximal.stopping import StoppingTest
-from scpjax.solvers.stopping import Tolerances
+from scpjax.solvers.settings import Solver
 
 # Up to this dimension a factored Hessian is affordable, and it is immune to ill-conditioning.
 MAX_DENSE = 1000
@@ -78,11 +79,20 @@ class EntropicProximal(Solver):
     ) -> Outcome:
         """Iterate from `start`. Internal."""
         method = ProximalMethod(program, start, self.is_matrix_free(program.layout.dim))
+        tolerances = Tolerances(*map(self.tolerance, (data_dtype, start.x.dtype)), data_dtype)
+        test, monitor = StoppingTest(program, start, tolerances), Monitor(self, tolerances, self.max_steps)
+
+        def step(carry: tuple[State, Log]) -> tuple[State, Log]:
+            state, length = method.step(carry[0])
+            verdict = test.judge(state.iterate, state.z, state.sizes)
+            log = monitor.observe(carry[1].stepped(), verdict, PATIENCE)
+            error = verdict.measures.error
+            return when(log.is_running, lambda own: method.adapt(own, length, error), state), log
+
         state = method.start()
-        blank = begin(self, Point(start.x, jnp.zeros_like(start.x), state.z), valid)
-        test = StoppingTest(program, start, Tolerances.of(self, start.x.dtype, data_dtype))
-        outcome = iterate(self, method, lambda c: test.judge(*c), state, blank, patience=PATIENCE)
-        return test.settle(outcome)
+        log = monitor.begin(Point(start.x, jnp.zeros_like(start.x), state.z), valid)
+        log = lax.while_loop(lambda carry: monitor.goes_on(carry[1]), step, (state, log))[1]
+        return test.settle(monitor.outcome(log))
 
 
 class State(NamedTuple):
@@ -111,23 +121,22 @@ class ProximalMethod:
         mu, forcing = FIRST_MU / sizes.gradient, jnp.full_like(sizes.x, LOOSEST_FORCING)
         return State(first, z, sizes, first.w, mu, z, _rho(mu, sizes), jnp.int32(0), forcing)
 
-    def propose(self, state: State) -> Proposal:
+    def step(self, state: State) -> tuple[State, Scalar]:
+        """The state after one Newton step, and its length."""
         subproblem = Subproblem(self.program, state.w0, state.mu, state.z0, state.rho)
         point, z, length = newton_step(
             subproblem, state.iterate, state.z, state.sizes, state.forcing, self.matrix_free
         )
-        candidate = point, z, sizes_at(self.program, point, z, self.first)
-        return Proposal(candidate, True, (*candidate, length))
+        sizes = sizes_at(self.program, point, z, self.first)
+        return state._replace(iterate=point, z=z, sizes=sizes), length
 
-    def advance(self, state: State, move: tuple, residuals: Float[Array, "3"]) -> State:
-        point, z, sizes, length = move
-        forcing = jnp.minimum(LOOSEST_FORCING, jnp.sqrt(jnp.max(residuals)))
-        state = state._replace(
-            iterate=point, z=z, sizes=sizes, inner_steps=state.inner_steps + 1, forcing=forcing
-        )
+    def adapt(self, state: State, length: Scalar, error: Scalar) -> State:
+        """End the subproblem if its last step shows that it is solved, or too hard."""
+        forcing, sizes = jnp.minimum(LOOSEST_FORCING, jnp.sqrt(error)), state.sizes
+        state = state._replace(inner_steps=state.inner_steps + 1, forcing=forcing)
         solved = length == 1
         too_hard = (length == 0) | (state.inner_steps >= MAX_INNER_STEPS)
-        growth = jnp.where(jnp.max(residuals) < ENDGAME, FINAL_GROWTH, FAST_GROWTH)
+        growth = jnp.where(error < ENDGAME, FINAL_GROWTH, FAST_GROWTH)
         growth = jnp.where(state.inner_steps == 1, growth, SLOW_GROWTH)
         mu = state.mu * jnp.where(solved, growth, RETREAT)
         mu = jnp.minimum(mu, MAX_MU[mu.dtype.name] / sizes.gradient)

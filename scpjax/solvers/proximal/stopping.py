@@ -20,10 +20,9 @@ from scpjax.linalg.dense.cholesky import factor
 from scpjax.linalg.matrix import largest
 from scpjax.linalg.rotated import Rotated
 from scpjax.solution import Status
-from scpjax.solvers.loop import CERTIFICATE_TOL, Outcome, Verdict, stopped_short
+from scpjax.solvers.monitor import CERTIFICATE_TOL, Measures, Outcome, Tolerances, Verdict
 from scpjax.solvers.proximal.newton import NOISE_UNITS
 from scpjax.solvers.proximal.program import Iterate, Program, Rows, Sizes, least_size
-from scpjax.solvers.stopping import ROUNDING_UNITS, Tolerances
 
 # Along a ray, x·∇f keeps its value for −ln x, the slowest fall that still counts as unbounded.
 STEADY_FALL = 0.99
@@ -38,45 +37,49 @@ class StoppingTest:
 
     def __init__(self, program: Program, start: Iterate, tolerances: Tolerances) -> None:
         self.program, self.start, self.tolerances = program, start, tolerances
-        self.is_narrow = start.x.dtype != tolerances.data_dtype
         self.data_info = jnp.finfo(tolerances.data_dtype)
-        self.rounding = ROUNDING_UNITS * float(self.data_info.eps) if self.is_narrow else 0.0
+        self.rounding = tolerances.rounding(start.x.dtype)
         if program.b.size:
             gram = Rotated(program.transposed, start.spectrum).gram(jnp.ones_like(start.x))
             self.rows = factor(gram, float(jnp.finfo(start.x.dtype).eps))
 
     def judge(self, iterate: Iterate, z: Rows, sizes: Sizes) -> Verdict:
         """Measure x, which is in the cone, and z, with s = ∇f + Aᵀz."""
-        program, x, (promise, aim, _) = self.program, iterate.x, self.tolerances
+        program, x, (promised, target, _) = self.program, iterate.x, self.tolerances
         point = Point(x, iterate.gradient + program.transpose_times(z), z)
         primal = self._primal(x, sizes)
         dual, gap = self._dual_and_gap(iterate, point, sizes)
         residuals = errors = jnp.stack([primal, dual, gap])
-        if self.is_narrow:
+        if self.rounding:
             # The caller gets x rounded, and rounded equalities may contradict each other.
             info = self.data_info
             shift = float(info.eps) / 2 * largest(sizes.abs_hessian_x) / sizes.gradient
             rounded = self._primal(lax.reduce_precision(x, info.nexp, info.nmant), sizes)
             residuals = jnp.stack([rounded, dual + shift, gap])
-            errors = jnp.stack([primal * aim / max(aim, self.rounding), dual, gap])
-            errors = jnp.maximum(errors, residuals * aim / promise)
-        certificates = [
-            _infeasibility(program, z, self.rounding),
-            _unboundedness(program, self.start, iterate, self.rounding),
-        ]
-        return Verdict(point, iterate.value, residuals, jnp.stack(certificates), None, errors)
+            errors = jnp.stack([primal * target / max(target, self.rounding), dual, gap])
+            errors = jnp.maximum(errors, residuals * target / promised)
+        measures = Measures.of(
+            x.dtype,
+            objective=iterate.value,
+            **dict(zip(("primal", "dual", "gap"), residuals, strict=True)),
+            primal_error=jnp.maximum(errors[0], errors[2]),
+            dual_error=errors[1],
+            infeasibility=_infeasibility(program, z, self.rounding),
+            unboundedness=_unboundedness(program, self.start, iterate, self.rounding),
+        )
+        return Verdict(point, measures)
 
     def settle(self, outcome: Outcome) -> Outcome:
-        """Give a run that missed its aim the status that the promised tolerance allows."""
-        promise, aim, _ = self.tolerances
-        if promise == aim:
+        """Give a run that missed its target the status that the promised tolerance allows."""
+        (promised, target, _), own, status = self.tolerances, outcome.summary, outcome.status
+        if promised == target:
             return outcome
-        error, status = jnp.max(outcome.verdict.residuals), outcome.status
-        short = stopped_short(status)
+        error = jnp.maximum(jnp.maximum(own.primal, own.dual), own.gap)
         status = jnp.where(status == Status.inaccurate, int(Status.numerical_error), status)
-        for bound, code in ((math.sqrt(promise), Status.inaccurate), (promise, Status.optimal)):
+        short = (status == Status.numerical_error) | (status == Status.max_steps)
+        for bound, code in ((math.sqrt(promised), Status.inaccurate), (promised, Status.optimal)):
             status = jnp.where(short & (error <= bound), int(code), status)
-        return outcome._replace(status=status)
+        return outcome._replace(summary=own.replace(status=status))
 
     def _primal(self, x: Element, sizes: Sizes) -> Scalar:
         image, b, unit = self.program.image(x), self.program.b, self.program.row_unit

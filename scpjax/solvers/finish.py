@@ -1,0 +1,131 @@
+"""The exact finish: Newton's method on the optimality conditions, tried once they are nearly met.
+
+With v = z − s, a solution has z = Π(v). The pair weights γ of that projection give dz = WA dx
+with W = γ/(1 − γ). On an orthant this holds the active rows as equalities and drops the others, so
+that one step solves an LP or a QP whose active set is plain. On a curved boundary it converges
+quadratically, where either method alone leaves x with an error near the root of the gap.
+
+From further away it need not converge at all. So a *trial* leaves the method's state as it is, and
+the method goes on from there if the trial fails. A warm start begins with one.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.differences import positive_part_difference
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.form import Form
+from scpjax.form.objective import Scalar
+from scpjax.fusion import Flag, Packed, norm, together, total
+from scpjax.linalg.matrix import Vector
+from scpjax.parallel.batching import only_if, select
+from scpjax.solvers.step import Candidate, Model, Residuals
+from scpjax.solvers.warm import Warm
+
+# The least inverse weight, which must leave the factor some correct digits.
+REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
+# From this relative gap on, a multiplier and its slack are far enough apart to tell which vanishes.
+FIRST_GAP = 2e-2
+# A trial goes on while each step leaves less than this share of its error. At a degenerate solution
+# Newton's method gains only about a half each step, and the methods do better.
+CONTRACTION = 0.35
+
+
+class Schedule(Packed):
+    running: Flag
+    bound: Scalar
+    """The error that the trial's last step must have got below, or inf before its first."""
+    next_gap: Scalar
+    """The method's gap at which the next trial begins."""
+
+
+class FinishState(NamedTuple):
+    """The last candidate, and when to go on from it."""
+
+    x: Vector
+    z: Element
+    schedule: Schedule
+
+    def reopened(self) -> "FinishState":
+        return self._replace(schedule=_idle(self.x.dtype))
+
+
+class Projection(NamedTuple):
+    """z = Π(v) at some x, with the frame and the pair weights of its derivative."""
+
+    x: Vector
+    z: Element
+    frame: Spectrum
+    gamma: Element
+    schedule: Schedule
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Finish:
+    form: Form
+    tol: Any
+
+    def start(self, x: Vector, warm: Warm | None) -> FinishState:
+        idle = _idle(x.dtype)
+        if warm is None:
+            return FinishState(x, jnp.zeros_like(self.form.b), idle)
+        # With this z, the first projection is that of the earlier solution's own z − s.
+        z = warm.point.z - warm.primal_residual
+        return FinishState(warm.point.x, z, idle.replace(running=warm.is_near))
+
+    def attempt(
+        self, state: FinishState, iterate: Candidate, wait: Any
+    ) -> tuple[Schedule, Projection]:
+        """Go on with a trial, or begin one at the method's `iterate` if it is time to.
+
+        The projection means nothing unless the schedule says that the trial is running. After a
+        failure, the method's gap must shrink by the factor `wait`.
+        """
+        before = state.schedule
+        due = before.running | (iterate.gap <= before.next_gap)
+        projection = only_if(due, lambda: self._project(state, iterate, wait))
+        return select(due, projection.schedule, before), projection
+
+    def model(self, projection: Projection, at: Residuals) -> Model:
+        form, gamma, dtype = self.form, projection.gamma, at.x.dtype
+        # Rounded equalities may contradict each other, and their multipliers must not run away.
+        least = REGULARISATION[dtype.name] + form.least_ridge * form.layout.is_equality
+        weights = gamma / (1 - gamma + least.astype(dtype))
+        unrefined = jnp.asarray(jnp.inf, dtype)
+        return Model(projection.frame, weights, weights, -at.dual, -at.primal, unrefined)
+
+    def _project(self, state: FinishState, iterate: Candidate, wait: Any) -> Projection:
+        form, before, is_equality = self.form, state.schedule, self.form.layout.is_equality
+        x, z = select(before.running, (state.x, state.z), (iterate.x, iterate.z))
+        frame = form.layout.decompose(z + form.A @ x - form.b)
+        projected = frame.compose(jnp.where(is_equality, frame.left, jnp.maximum(frame.left, 0)))
+        gamma = jnp.where(is_equality, 1, positive_part_difference(frame.left, frame.right))
+        error, held, felt = together(
+            norm(z - projected), *(total(rows.astype(x.dtype)) for rows in (gamma == 1, gamma > 0))
+        )
+
+        # x must be able to meet all the held rows and, in a linear problem, be determined by rows.
+        is_plain = (held <= len(x)) & ((felt >= len(x)) | (form.objective.hessian(x) is not None))
+        running = is_plain & (error < before.bound)
+        # The first step may still be finding the active set, and need only do no harm.
+        is_first, gap = before.bound == jnp.inf, iterate.gap
+        bound = jnp.where(is_first, HARM * jnp.maximum(error, gap), CONTRACTION * error)
+        # However the earlier trials fall, one comes as the method reaches the tolerance.
+        later = jnp.maximum(wait * gap, jnp.where(gap > self.tol, self.tol, 0))
+        schedule = before.replace(
+            running=running,
+            bound=jnp.where(running, bound, jnp.inf),
+            next_gap=jnp.where(running, jnp.minimum(before.next_gap, later), before.next_gap),
+        )
+        return Projection(x, projected, frame, gamma, schedule)
+
+
+HARM = 1.0
+
+
+def _idle(dtype: np.dtype) -> Schedule:
+    return Schedule.of(dtype, bound=np.inf, next_gap=FIRST_GAP)

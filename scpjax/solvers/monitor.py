@@ -1,0 +1,244 @@
+"""What every run keeps as it goes: its best point, its progress, its history and its status."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Int
+
+from scpjax.form import Point
+from scpjax.form.objective import Scalar
+from scpjax.fusion import Flag, Packed
+from scpjax.parallel.batching import select
+from scpjax.solution import History, Stats, Status
+from scpjax.solvers.settings import Solver
+
+RUNNING = -1
+# A certificate must be this accurate whatever `tol` is: a loose one would be a wrong claim.
+CERTIFICATE_TOL = {"float64": 1e-8, "float32": 1e-5}
+# Data that were rounded may be inconsistent by about this many of their rounding units.
+ROUNDING_UNITS = 8.0
+# An error must fall by this factor to count as progress.
+PROGRESS = 0.7
+# A point that passes `tol` goes on unless its misalignment is within this many `tol`.
+# float32 has a loose `tol` and needs those steps to keep its gradients within 1%.
+ALIGNMENT = {"float64": 10.0, "float32": 0.1}
+# Each such step allows this much more misalignment, and there are at most this many.
+LENIENCE, MAX_EXTRA_STEPS = 8.0, 4
+
+
+class Tolerances(NamedTuple):
+    """What the caller was `promised`, and the `target` of the iterations.
+
+    They differ by default where the data have a narrower dtype than the arithmetic: the answer
+    cannot be stated more exactly, but its derivative needs the digits.
+    """
+
+    promised: Any
+    target: Any
+    data_dtype: DTypeLike
+
+    def rounding(self, dtype: DTypeLike) -> float:
+        """The relative error of the data, as arithmetic in `dtype` sees it."""
+        eps = float(jnp.finfo(self.data_dtype).eps)
+        return 0.0 if dtype == self.data_dtype else ROUNDING_UNITS * eps
+
+
+class Measures(Packed):
+    """The stopping test's measurements of one point. All but the first are relative.
+
+    Attributes:
+        primal_error: What must pass the target, of feasibility and the gap. It is at least the
+            residuals that are reported, as `dual_error` is.
+        infeasibility: How far z is from proving that no x is feasible.
+        unboundedness: How far x is from proving that no z is.
+        misalignment: The size of s∘z. On a curved boundary it is the error of x, and the gap only
+            its square.
+    """
+
+    objective: Scalar
+    primal: Scalar
+    dual: Scalar
+    gap: Scalar
+    primal_error: Scalar
+    dual_error: Scalar
+    infeasibility: Scalar
+    unboundedness: Scalar
+    misalignment: Scalar
+
+    @property
+    def error(self) -> Scalar:
+        return jnp.fmin(jnp.maximum(self.primal_error, self.dual_error), jnp.inf)
+
+
+class Verdict(NamedTuple):
+    point: Point
+    measures: Measures
+
+
+class Progress(Packed):
+    status: Scalar
+    steps: Scalar
+    last_progress: Scalar
+    extra_steps: Scalar
+    """Those taken since a point first passed."""
+    improved: Flag
+    error: Scalar
+    """As of the last progress in it. So are the next two."""
+    infeasibility: Scalar
+    unboundedness: Scalar
+
+
+class Log(NamedTuple):
+    best: Verdict
+    """That of the best point, or of the certificate."""
+    latest: Measures
+    progress: Progress
+    history: History | None
+
+    @property
+    def is_running(self) -> Flag:
+        return self.progress.status == RUNNING
+
+    def stepped(self) -> "Log":
+        return self._replace(progress=self.progress.replace(steps=self.progress.steps + 1))
+
+    def reopened(self) -> "Log":
+        """The log for another method to go on with. It keeps the best point."""
+        unknown = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
+        now = self.progress.replace(status=RUNNING, last_progress=self.progress.steps, **unknown)
+        return self._replace(progress=now)
+
+
+class Summary(Packed):
+    objective: Scalar
+    primal: Scalar
+    dual: Scalar
+    gap: Scalar
+    status: Scalar
+    steps: Scalar
+    rescued: Flag
+
+
+class Outcome(NamedTuple):
+    """The end of a run."""
+
+    point: Point
+    summary: Summary
+    history: History | None
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return self.summary.status.astype(jnp.int32)
+
+    @property
+    def stats(self) -> Stats:
+        own = self.summary
+        return Stats(own.steps.astype(jnp.int32), own.primal, own.dual, own.gap, own.rescued)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Monitor:
+    """The rules by which a run ends."""
+
+    solver: Solver
+    tolerances: Tolerances
+    max_steps: Any
+
+    def begin(self, point: Point, valid: Flag) -> Log:
+        """The log before any step. Invalid data take none."""
+        dtype, length = point.x.dtype, self.solver.max_steps
+        unknown = Measures.of(dtype, **dict.fromkeys(Measures.names, np.inf))
+        history = History(*[jnp.full(length, jnp.nan, dtype)] * 4) if self.solver.history else None
+        status = jnp.where(valid, RUNNING, Status.invalid_data.value)
+        progress = Progress.of(
+            dtype, status=status, error=np.inf, infeasibility=np.inf, unboundedness=np.inf
+        )
+        return Log(Verdict(point, unknown), unknown, progress, history)
+
+    def goes_on(self, log: Log) -> Flag:
+        return log.is_running & (log.progress.steps < self.max_steps)
+
+    def has_passed(self, log: Log) -> Flag:
+        return log.best.measures.error <= self.tolerances.target
+
+    def observe(self, log: Log, verdict: Verdict, patience: Any, is_trial: Any = False) -> Log:
+        """Take note of a point. `patience` steps without progress are a stall.
+
+        A point that is not finite ends the run too, unless it `is_trial` and will be dropped.
+        """
+        found, before, tol = verdict.measures, log.progress, self.tolerances.target
+        name, errors, last_progress = found.vector.dtype.name, {}, before.last_progress
+        for key in ("error", "infeasibility", "unboundedness"):
+            falls = getattr(found, key) < PROGRESS * getattr(before, key)
+            errors[key] = jnp.where(falls, getattr(found, key), getattr(before, key))
+            last_progress = jnp.where(falls, before.steps, last_progress)
+
+        infeasible = found.infeasibility <= CERTIFICATE_TOL[name]
+        unbounded = found.unboundedness <= CERTIFICATE_TOL[name]
+        broken = (found.error == jnp.inf) & jnp.logical_not(is_trial)
+        passes, passed = found.error <= tol, self.has_passed(log)
+        extra_steps = before.extra_steps + passed
+        aligned = found.misalignment <= ALIGNMENT[name] * tol * LENIENCE**extra_steps
+        solved = passes & aligned | passed & (~passes | (extra_steps >= MAX_EXTRA_STEPS))
+        now = before.replace(
+            status=_first_that_holds(
+                (solved, Status.optimal),
+                (infeasible, Status.primal_infeasible),
+                (unbounded, Status.dual_infeasible),
+                (broken | (before.steps - last_progress >= patience), Status.numerical_error),
+                otherwise=RUNNING,
+            ),
+            last_progress=last_progress,
+            extra_steps=extra_steps,
+            improved=passes
+            | (infeasible | unbounded) & ~passed
+            | (found.error < log.best.measures.error),
+            **errors,
+        )
+        return Log(select(now.improved, verdict, log.best), found, now, self._report(log, found))
+
+    def outcome(self, log: Log, rescued: Flag | bool = False) -> Outcome:
+        """The best point, with the status that it has earned."""
+        (point, best), (promised, target, _) = log.best, self.tolerances
+        status = log.progress.status
+        short = log.is_running | (status == Status.numerical_error)
+        nearly = short & (best.error <= target**0.5)
+        residual = functools.reduce(jnp.maximum, (best.primal, best.dual, best.gap))
+        # A run that came near its target has done enough if it keeps a looser promise.
+        is_kept = nearly & (target < promised) & (residual <= promised)
+        status = _first_that_holds(
+            (self.has_passed(log) | is_kept, Status.optimal),
+            (nearly, Status.inaccurate),
+            (log.is_running, Status.max_steps),
+            otherwise=status,
+        )
+        reported = {key: getattr(best, key) for key in ("objective", "primal", "dual", "gap")}
+        summary = Summary.of(
+            point.x.dtype, status=status, steps=log.progress.steps, rescued=rescued, **reported
+        )
+        return Outcome(point, summary, log.history)
+
+    def _report(self, log: Log, found: Measures) -> History | None:
+        record = History(found.objective, found.primal, found.dual, found.gap)
+        step, progress = log.progress.steps.astype(jnp.int32), self.solver.progress
+        if progress is not None:
+            jax.debug.callback(lambda step, entry: progress(int(step), entry), step, record)
+        if log.history is None:
+            return None
+        return jax.tree.map(lambda past, new: past.at[step - 1].set(new), log.history, record)
+
+
+def is_usable(status: Array) -> Flag:
+    """Whether the point is near enough to a solution to differentiate, or to start from."""
+    return (status == Status.optimal) | (status == Status.inaccurate)
+
+
+def _first_that_holds(*cases: tuple[Flag, Status], otherwise: Any) -> Array:
+    for condition, status in reversed(cases):
+        otherwise = jnp.where(condition, status.value, otherwise)
+    return otherwise

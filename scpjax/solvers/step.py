@@ -1,0 +1,111 @@
+"""What the steps of all phases share: the residuals, the linear model, and its solution."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.form import Form
+from scpjax.form.objective import Scalar
+from scpjax.fusion import dot, together
+from scpjax.linalg.krylov import refined_solve
+from scpjax.linalg.matrix import Vector, transpose_times
+from scpjax.linalg.newton import Factor, NewtonSystem
+
+Unknowns = Float[Array, " n+dim"]
+"""dx and then dz, which is in Peirce coordinates. A right-hand side has the same form."""
+
+# This keeps the Newton matrix definite.
+RIDGE = {"float64": 1e-12, "float32": 1e-6}
+
+
+class Candidate(NamedTuple):
+    """A point that a phase has reached, and a cheap estimate of its relative gap."""
+
+    x: Vector
+    z: Element
+    gap: Scalar
+
+
+class Residuals(NamedTuple):
+    """A point, and there ∇f, ∇f + Aᵀz and Ax − b."""
+
+    x: Vector
+    z: Element
+    gradient: Vector
+    dual: Vector
+    primal: Element
+
+    @classmethod
+    def at(cls, form: Form, x: Vector, z: Element) -> "Residuals":
+        gradient = form.objective.gradient(x)
+        return cls(x, z, gradient, gradient + transpose_times(form.A, z), form.A @ x - form.b)
+
+
+class Model(NamedTuple):
+    """A phase's Newton system: ∇²f dx + Aᵀdz = `top` and A dx − W⁻¹dz = `bottom`.
+
+    Attributes:
+        inverse_weights: The pair weights of W⁻¹ in the `frame`.
+        weights: Those of W, regularised for the factor.
+        accuracy: The residual down to which a solve is refined, or inf.
+    """
+
+    frame: Spectrum
+    weights: Element
+    inverse_weights: Element
+    top: Vector
+    bottom: Element
+    accuracy: Scalar
+
+    @property
+    def right_side(self) -> Unknowns:
+        return jnp.concatenate([self.top, self.frame.to_peirce(self.bottom)])
+
+
+class Factored(NamedTuple):
+    """A model, ready for any right-hand side."""
+
+    model: Model
+    system: NewtonSystem
+    factor: Factor
+
+    @classmethod
+    def of(cls, form: Form, x: Vector, model: Model) -> "Factored":
+        system = NewtonSystem.of(form.objective.hessian(x), form.A, model.frame)
+        return cls(model, system, system.factor(model.weights, ridge(form)))
+
+    def solve(self, right_side: Unknowns) -> Unknowns:
+        A, n, inverse_weights = self.system.A, len(self.model.top), self.model.inverse_weights
+
+        def times(d: Unknowns) -> Unknowns:
+            dx, dz = d[:n], d[n:]
+            top = self.system.hessian_times(dx) + A.transpose_times(dz)
+            return jnp.concatenate([top, A.times(dx) - inverse_weights * dz])
+
+        def regularised(side: Unknowns) -> Unknowns:
+            return jnp.concatenate(self.factor.solve_saddle(A, side[:n], side[n:]))
+
+        unit = 1 / (1 + jnp.pad(inverse_weights, (n, 0)))
+        return refined_solve(times, regularised, right_side, unit, self.model.accuracy)
+
+
+class NewtonStep(NamedTuple):
+    """A full step, and its `image` A dx."""
+
+    dx: Vector
+    image: Element
+    candidate: Candidate
+
+    @classmethod
+    def of(cls, form: Form, at: Residuals, frame: Spectrum, solution: Unknowns) -> "NewtonStep":
+        dx, dz = jnp.split(solution, [len(at.x)])
+        z, image = at.z + frame.from_peirce(dz), form.A @ dx
+        overlap, slope = together(dot(z, at.primal + image), dot(at.gradient, at.x))
+        return cls(dx, image, Candidate(at.x + dx, z, jnp.abs(overlap) / (1 + jnp.abs(slope))))
+
+
+def ridge(form: Form) -> float:
+    return RIDGE[form.b.dtype.name] + form.least_ridge
