@@ -15,7 +15,8 @@ from jaxtyping import Array
 
 from scpjax.algebra.blocks import AnyBlock, Element, Nonsymmetric, Run, Stack
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import fold, map_blocks, take
+from scpjax.arrays import FEW_TERMS, fold, map_blocks, take
+from scpjax.fusion.norms import highest, reduce_axes
 
 Rows = TypeVar("Rows", Array, np.ndarray)
 
@@ -199,10 +200,14 @@ class Layout:
         return jnp.concatenate(flat) if flat else like
 
     def block_max(self, rows: Element) -> Element:
-        """For each row in stacked order, the largest entry of its block."""
-        parts = [
-            jnp.broadcast_to(fold(jnp.maximum, p.T)[:, None], p.shape) for p in self.split(rows)
-        ]
+        """For each row in stacked order, the largest entry of its block: a constant to autodiff."""
+
+        def peak(part: Array) -> Array:
+            if part.shape[1] <= FEW_TERMS:
+                return fold(jnp.maximum, part.T)
+            return reduce_axes([highest(part, -np.inf)], [1])[0]
+
+        parts = [jnp.broadcast_to(peak(part)[:, None], part.shape) for part in self.split(rows)]
         return self.join(parts, rows)
 
     def product(self, x: Element, y: Element) -> Element:

@@ -6,6 +6,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element, Run
@@ -13,8 +14,8 @@ from scpjax.algebra.cone import SimpleAlgebra, check_size
 from scpjax.algebra.orthant import HALF_LINE
 from scpjax.arrays import fold
 
-Direction = Float[Array, " dim-1"]
-ROOT_HALF = math.sqrt(0.5)
+Reflector = Float[Array, " dim-1"]
+ROOT_TWO = math.sqrt(2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +24,7 @@ class SecondOrder(SimpleAlgebra):
 
     A frame is (1, ±d)/2 for a unit vector d. The Peirce coordinates are the components along
     those two, then the rest of u after the Householder reflection that takes d to the first axis.
+    The basis is that reflection's vector v, of length √2, so that a rotation needs no division.
     """
 
     n: int
@@ -58,7 +60,7 @@ class SecondOrder(SimpleAlgebra):
     def block_product(self, x: Element, y: Element) -> Element:
         return jnp.concatenate([_dot(x, y)[None], x[0] * y[1:] + y[0] * x[1:]])
 
-    def decompose(self, x: Element) -> tuple[Float[Array, "2"], Direction]:
+    def decompose(self, x: Element) -> tuple[Float[Array, "2"], Reflector]:
         t, u = x[0], x[1:]
         square, info = _dot(u, u), jnp.finfo(x.dtype)
         # Where squares underflow, u/‖u‖ would not be a unit vector.
@@ -66,19 +68,23 @@ class SecondOrder(SimpleAlgebra):
         # The sign makes d[0] nonnegative, which keeps the reflection free of cancellation.
         radius = jnp.where(u[0] < 0, -1, 1) * jnp.sqrt(square)
         first_axis = np.eye(1, self.n - 1, dtype=x.dtype)[0]
-        direction = jnp.where(radius == 0, first_axis, u / jnp.where(radius == 0, 1, radius))
-        return jnp.stack([t + radius, t - radius]), direction
+        scale = jnp.sign(radius) * lax.rsqrt(jnp.where(radius == 0, 1, square + radius * u[0]))
+        radius, scale = lax.optimization_barrier(jnp.stack([radius, scale]))
+        reflector = jnp.where(radius == 0, ROOT_TWO * first_axis, scale * (u + radius * first_axis))
+        return jnp.where(np.array([True, False]), t + radius, t - radius), reflector
 
-    def to_peirce(self, basis: Direction, h: Element) -> Element:
-        along = _dot(basis, h[1:])
-        across = h[2:] - basis[1:] * ((along + h[1]) / (1 + basis[0]))
-        return jnp.concatenate([ROOT_HALF * jnp.stack([h[0] + along, h[0] - along]), across])
+    def to_peirce(self, basis: Reflector, h: Element) -> Element:
+        u = h[1:] - basis * _dot(basis, h[1:])
+        return jnp.concatenate([(h[:1] - u[:1]) / ROOT_TWO, (h[:1] + u[:1]) / ROOT_TWO, u[1:]])
 
-    def from_peirce(self, basis: Direction, h: Element) -> Element:
-        t, along = ROOT_HALF * (h[0] + h[1]), ROOT_HALF * (h[0] - h[1])
-        overlap = _dot(basis[1:], h[2:])
-        rest = h[2:] + basis[1:] * (along - overlap / (1 + basis[0]))
-        return jnp.concatenate([jnp.stack([t, basis[0] * along - overlap]), rest])
+    def from_peirce(self, basis: Reflector, h: Element) -> Element:
+        u = jnp.concatenate([(h[1:2] - h[:1]) / ROOT_TWO, h[2:]])
+        return jnp.concatenate([(h[:1] + h[1:2]) / ROOT_TWO, u - basis * _dot(basis, u)])
+
+
+def directions(bases: Float[Array, "copies dim-1"]) -> Float[Array, "copies dim-1"]:
+    """The d of each basis."""
+    return bases[:, :1] * bases - np.eye(1, bases.shape[1], dtype=bases.dtype)
 
 
 def _dot(x: Array, y: Array) -> Array:

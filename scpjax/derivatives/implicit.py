@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.lowner import LownerDerivative
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.derivatives.system import System, factor_system, least_squares
+from scpjax.derivatives.system import System
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import transpose_times
@@ -55,13 +55,13 @@ def derivative_only(value: Array) -> Array:
 
 
 def linearise(form: Form, point: Point) -> tuple[LownerDerivative, System]:
-    """Π′(v), and the factored system."""
+    """Π′(v), and the system."""
     v = point.z - point.s
     phi, parameters = form.splitting
     derivative = LownerDerivative(phi, v, form.layout.decompose(v), *parameters)
     hessian = form.objective.hessian(point.x)
     weights = form.off_cone(1, derivative.pair_weights)
-    return derivative, factor_system(hessian, form.A, derivative.spectrum, weights)
+    return derivative, lax.stop_gradient(System(hessian, form.A, derivative.spectrum, weights))
 
 
 @eqx.filter_custom_jvp
@@ -100,7 +100,7 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Attached, Attached]:
 
     @jax.default_matmul_precision("highest")
     def solve(_: Any, side: Array) -> Array:
-        dx, u = least_squares(system, (side[:n], spectrum.to_peirce(side[n:])), system.lanes)
+        dx, u = system.solve((side[:n], spectrum.to_peirce(side[n:])))
         # The system of a failed member may hold NaNs, which a zero cotangent would not remove.
         return jnp.where(usable, jnp.concatenate([dx, spectrum.from_peirce(u)]), 0)
 

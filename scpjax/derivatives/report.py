@@ -4,11 +4,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
 from scpjax.derivatives.implicit import linearise
-from scpjax.derivatives.system import least_squares
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import largest, transpose_times
@@ -72,13 +70,11 @@ def report(
     bottoms = [0 * bottom, bottom * watched.z, on_lines[1], -slack]
 
     def solved(side: tuple[Array, Array]) -> tuple[Array, Array, Scalar]:
-        dx, u = least_squares(system, side, system.lanes)
+        dx, u = system.solve(side)
         residual = jnp.concatenate(system.residual(side, (dx, u)))
         return system.newton.A.times(dx) + u, residual[len(dx) :], largest(residual)
 
-    changes, left, errors = lax.map(
-        solved, (tops, jax.vmap(spectrum.to_peirce)(jnp.stack(bottoms)))
-    )
+    changes, left, errors = jax.vmap(solved)((tops, jax.vmap(spectrum.to_peirce)(jnp.stack(bottoms))))
     sound = errors <= MAX_SOLVE_ERROR[name]
     margin, settled = jnp.asarray(jnp.inf, name), usable
     if form.softness is None:

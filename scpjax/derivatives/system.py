@@ -9,7 +9,7 @@ With dz = D(A dx + u) it is the Newton system for the weights D/(1 − D). Those
 constraint holds, so they and H are regularised, and refinement then removes the regularisation.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -43,17 +43,34 @@ MIN_SWEEPS, MAX_SWEEPS = 4, 40
 
 
 class System(eqx.Module):
-    """The system, factored."""
+    """The system. It is a constant to autodiff."""
 
+    hessian: Matrix | None
+    A: Any
+    spectrum: Spectrum
+    pair_weights: Element
+
+    def residual(self, right_side: Pair, solution: Pair) -> Pair:
+        return _residual(self.newton, self.pair_weights, right_side, solution)
+
+    @property
+    def newton(self) -> NewtonSystem:
+        return NewtonSystem(self.hessian, Rotated(self.A, self.spectrum))
+
+    def solve(self, right_side: Pair) -> Pair:
+        """Factor, and solve by `least_squares`. Right sides under one `vmap` share the factor."""
+        A = self.A.matrix if isinstance(self.A, Scaled) else self.A
+        lanes = lanes_for(sparse_plan(self.hessian, A, self.spectrum.layout))
+        return per_member(_solve, lanes)(self, right_side)
+
+
+class _Factored(NamedTuple):
     newton: NewtonSystem
     pair_weights: Element
     factor: Factor
-    lanes: int = eqx.field(static=True)
 
     def residual(self, right_side: Pair, solution: Pair) -> Pair:
-        (top, bottom), (dx, u), A = right_side, solution, self.newton.A
-        dz = self.pair_weights * (A.times(dx) + u)
-        return top - self.newton.hessian_times(dx) - A.transpose_times(dz), bottom - dz + u
+        return _residual(self.newton, self.pair_weights, right_side, solution)
 
     def regularised_solve(self, right_side: Pair) -> Pair:
         top, bottom = right_side
@@ -61,24 +78,19 @@ class System(eqx.Module):
         return dx, dz - bottom
 
 
-def factor_system(hessian: Matrix | None, A: Any, spectrum: Spectrum, weights: Element) -> System:
-    """Factor once, for any number of right-hand sides. The result is a constant to autodiff."""
-    hessian, A, weights = lax.stop_gradient((hessian, A, weights))
-    lanes = lanes_for(
-        sparse_plan(hessian, A.matrix if isinstance(A, Scaled) else A, spectrum.layout)
-    )
-    factor = per_member(_factor, lanes)(hessian, A, spectrum, weights)
-    return System(NewtonSystem(hessian, Rotated(A, spectrum)), weights, factor, lanes)
+def _residual(newton: NewtonSystem, weights: Element, right_side: Pair, solution: Pair) -> Pair:
+    (top, bottom), (dx, u) = right_side, solution
+    dz = weights * (newton.A.times(dx) + u)
+    return top - newton.hessian_times(dx) - newton.A.transpose_times(dz), bottom - dz + u
 
 
 @jax.default_matmul_precision("highest")
-def _factor(hessian: Matrix | None, A: Any, spectrum: Spectrum, weights: Element) -> Factor:
-    delta, curvature = (
-        REGULARISATION[weights.dtype.name],
-        _typical_curvature(hessian, spectrum, weights),
-    )
-    system = NewtonSystem.of(hessian, A.formed() if isinstance(A, Scaled) else A, spectrum)
-    return system.factor(weights / (1 - weights + delta / curvature * weights), delta * curvature)
+def _solve(system: System, right_side: Pair) -> Pair:
+    hessian, A, spectrum, weights = system.hessian, system.A, system.spectrum, system.pair_weights
+    delta, curvature = REGULARISATION[weights.dtype.name], _typical_curvature(hessian, spectrum, weights)
+    newton = NewtonSystem.of(hessian, A.formed() if isinstance(A, Scaled) else A, spectrum)
+    factor = newton.factor(weights / (1 - weights + delta / curvature * weights), delta * curvature)
+    return _refine(_Factored(newton, weights, factor), right_side)
 
 
 def _typical_curvature(hessian: Matrix | None, spectrum: Spectrum, weights: Element) -> Scalar:
@@ -95,14 +107,14 @@ def _typical_curvature(hessian: Matrix | None, spectrum: Spectrum, weights: Elem
     return jnp.where(most > 0, jnp.clip(jnp.sqrt(least * most), 1 / limit, limit), 1)
 
 
-def least_squares(system: Any, right_side: Pair, lanes: int = 1) -> Pair:
+def least_squares(system: Any, right_side: Pair) -> Pair:
     """Solve the system, leaving out the part of the right-hand side that has no solution.
 
     That part survives every sweep of refinement and adds the same null vector, of size 1/δ, each
     time. The last correction is this vector alone, so subtracting it once for each sweep leaves
     the solution of least norm.
     """
-    return per_member(_refine, lanes)(system, right_side)
+    return per_member(_refine)(system, right_side)
 
 
 class _Sweeps(Packed):

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from scpjax.fusion import Flag, Packed, dot, norm, together
 from scpjax.linalg.matrix import Vector
-from scpjax.parallel.batching import when
+from scpjax.parallel.batching import only_if
 
 Operator = Callable[[Vector], Vector]
 Scalar = Float[Array, ""]
@@ -83,13 +83,6 @@ class _Progress(Packed):
     improved: Flag
 
 
-class _Refinement(NamedTuple):
-    last: Iterate
-    best: Vector
-    progress: _Progress
-    goes_on: Flag | np.bool_
-
-
 def refined_solve(
     times: Operator, solve: Operator, right_side: Vector, unit: Vector, accuracy: Scalar
 ) -> Vector:
@@ -99,26 +92,26 @@ def refined_solve(
     infinite, the residual is not even computed. The system may be indefinite, so the result is the
     best iterate and not the last.
     """
+    is_refined = accuracy < jnp.inf
 
-    def iteration(carry: _Refinement) -> _Refinement:
-        last, best, progress, _ = carry
-        is_first, correction = last.coefficients.iterations == 0, solve(last.residual)
+    def iteration(carry: tuple) -> tuple:
+        is_first, _, last, before, best = carry
+        correction = solve(last.residual)
 
-        def checked(carry: _Refinement) -> _Refinement:
-            new, before = carry.last.advance(times, correction, is_first), carry.progress
+        def checked() -> tuple[Iterate, _Progress]:
+            new = last.advance(times, correction, is_first)
             (error,) = together(norm(unit * new.residual))
-            now = before.replace(
+            return new, before.replace(
                 least_error=jnp.fmin(error, before.least_error),
                 idle=jnp.where(error < SLOW * before.least_error, 0, before.idle + 1),
                 improved=error < before.least_error,
             )
-            pays = (now.idle < PATIENCE) & (new.coefficients.iterations < MAX_ITERATIONS)
-            best = jnp.where(now.improved, new.solution, carry.best)
-            return _Refinement(new, best, now, pays & (now.least_error > accuracy))
 
-        best = jnp.where(is_first, correction, best)
-        return when(accuracy < jnp.inf, checked, _Refinement(last, best, progress, np.False_))
+        new, now = only_if(is_refined, checked, (last, before))
+        best = jnp.where(is_first, correction, jnp.where(now.improved, new.solution, best))
+        pays = (now.idle < PATIENCE) & (new.coefficients.iterations < MAX_ITERATIONS)
+        return False, is_refined & pays & (now.least_error > accuracy), new, now, best
 
     first, progress = Iterate.at_zero(right_side), _Progress.of(unit.dtype, least_error=np.inf)
-    start = _Refinement(first, first.solution, progress, np.True_)
-    return lax.while_loop(lambda carry: carry.goes_on, iteration, start).best
+    start = True, True, first, progress, first.solution
+    return lax.while_loop(lambda carry: carry[1], iteration, start)[-1]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from scpjax.arrays import take
+from scpjax.arrays import sum_at, take
 from scpjax.fusion import norm, together
 from scpjax.fusion.norms import reduce_axes
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
@@ -78,9 +78,11 @@ def diagonal(matrix: Matrix) -> Vector:
         return jnp.diagonal(matrix)
     rows, columns = matrix.pattern.rows, matrix.pattern.columns
     entries = np.flatnonzero(rows == columns)
-    if np.array_equal(rows[entries], np.arange(matrix.shape[0])):
-        return take(matrix.data, entries)
-    return jnp.zeros(matrix.shape[0], matrix.dtype).at[rows[entries]].add(matrix.data[entries])
+    if not len(entries) or len(np.unique(rows[entries])) < len(entries):
+        return sum_at(matrix.shape[0], rows[entries], take(matrix.data, entries))
+    places = np.full(matrix.shape[0], -1)
+    places[rows[entries]] = entries
+    return jnp.where(places >= 0, take(matrix.data, np.maximum(places, 0)), 0)
 
 
 def take_rows(matrix: Matrix, rows: np.ndarray) -> Matrix:

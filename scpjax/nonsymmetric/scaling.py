@@ -36,43 +36,47 @@ MAX_TRIES = 40
 FULL_STEP = 0.98
 
 
-def barrier_frames(block: CurvedBlock, s_rows: Triples, z_rows: Triples) -> tuple[Frames, Triples]:
-    """The eigenvectors and eigenvalues of M, in the terms of s and z."""
-    p, d = _pair(block, Triple.of(s_rows), Triple.of(z_rows))
-    barrier = block.barrier(p)
-    (_, first, second), mu = barrier.rows, jnp.maximum(p @ d / 3, _rounding(p, d))
-
-    # Where ∇²F is the identity, d/μ leaves the path by e, and μp̃ by −g.
-    e = [column @ d / mu for column in barrier.columns]
-    shadow = block.conjugate(d)
-    g = [-mu * (row @ shadow) for row in (first, second)]
-    overlap = e[0] * g[0] + e[1] * g[1]
-    apart = overlap > CENTRED
-    e, g = ([jnp.where(apart, v[0], 1), jnp.where(apart, v[1], 0)] for v in (e, g))
-    along = jnp.sqrt(mu / jnp.where(apart, overlap, 1))
-    across = jnp.sqrt(mu / (g[0] * g[0] + g[1] * g[1]))
-    k = once([lax.rsqrt(3 * mu), e[0] * along, e[1] * along, g[0] * across, g[1] * across])
-    factor = d * k[0], first * k[1] + second * k[2], second * k[3] - first * k[4]
-    return _diagonalise(*(_slack(block, w) for w in factor))
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class BarrierScaling:
-    """The step's equation at one iterate, given the `frames` of M and the roots of its eigenvalues."""
+    """The step's equation at one iterate, given the `axes` of M and the roots of its eigenvalues."""
 
     block: CurvedBlock
     s: Triple
     z: Triple
     barrier: Barrier
     root: Triples
-    frames: Frames
+    axes: Frames
+
+    @staticmethod
+    def frames(block: CurvedBlock, s_rows: Triples, z_rows: Triples) -> tuple[Frames, Triples]:
+        """The eigenvectors and eigenvalues of M, in the terms of s and z."""
+        p, d = _pair(block, Triple.of(s_rows), Triple.of(z_rows))
+        barrier = block.barrier(p)
+        (_, first, second), mu = barrier.rows, jnp.maximum(p @ d / 3, _rounding(p, d))
+
+        # Where ∇²F is the identity, d/μ leaves the path by e, and μp̃ by −g.
+        e = [column @ d / mu for column in barrier.columns]
+        shadow = block.conjugate(d)
+        g = [-mu * (row @ shadow) for row in (first, second)]
+        overlap = e[0] * g[0] + e[1] * g[1]
+        apart = overlap > CENTRED
+        e, g = ([jnp.where(apart, v[0], 1), jnp.where(apart, v[1], 0)] for v in (e, g))
+        along = jnp.sqrt(mu / jnp.where(apart, overlap, 1))
+        across = jnp.sqrt(mu / (g[0] * g[0] + g[1] * g[1]))
+        k = once([lax.rsqrt(3 * mu), e[0] * along, e[1] * along, g[0] * across, g[1] * across])
+        factor = d * k[0], first * k[1] + second * k[2], second * k[3] - first * k[4]
+        return _diagonalise(*(_slack(block, w) for w in factor))
+
+    @staticmethod
+    def prepare(block: CurvedBlock, axes: Frames, scaled: Triples) -> None:
+        return None
 
     @classmethod
     def of(
-        cls, block: CurvedBlock, s_rows: Triples, z_rows: Triples, root: Triples, frames: Frames
+        cls, block: CurvedBlock, s_rows: Triples, z_rows: Triples, root: Triples, axes: Frames
     ) -> "BarrierScaling":
         s, z = Triple.of(s_rows), Triple.of(z_rows)
-        return cls(block, s, z, block.barrier(_pair(block, s, z)[0]), root, frames)
+        return cls(block, s, z, block.barrier(_pair(block, s, z)[0]), root, axes)
 
     def target(self, centring: Scalar, correction: Triples) -> Triples:
         """The right side over `root`, for σμ = `centring`."""
@@ -91,7 +95,7 @@ class BarrierScaling:
 
     @property
     def _axes(self) -> list[Triple]:
-        return [Triple.of(self.frames[:, index]) for index in range(3)]
+        return [Triple.of(self.axes[:, index]) for index in range(3)]
 
     def _correction(self, ds: Triple, dz: Triple) -> Triple:
         """−½∇³F[Δp, ∇²F⁻¹Δd]."""

@@ -23,7 +23,7 @@ from jaxtyping import Array, Bool
 
 from scpjax.jax_internals import leave_expansion_to_lowering
 from scpjax.parallel.kernel import as_accelerator
-from scpjax.parallel.lockstep import Lockstep
+from scpjax.parallel.lockstep import STAND_IN, Lockstep
 
 T = TypeVar("T")
 Condition = Bool[Array, ""] | bool
@@ -56,18 +56,8 @@ def per_member(function: Callable[..., T], lanes: int = 1) -> Callable[..., T]:
 
 
 def when(condition: Condition, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition` holds, else `value`.
-
-    It is a loop, which updates `value` in place, and which XLA compiles to a single kernel if it
-    is small and calls no library. A batch skips the work when no member needs it.
-    """
-    if isinstance(condition, bool):
-        return change(value) if condition else value
-
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        return jnp.asarray(False), change(carry[1])
-
-    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+    """`change(value)` if `condition` holds, else `value`."""
+    return either(condition, lambda: change(value), lambda: value)
 
 
 def either(condition: Condition, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -77,13 +67,20 @@ def either(condition: Condition, if_true: Callable[[], T], if_false: Callable[[]
     return lax.cond(condition, if_true, if_false)
 
 
-def only_if(condition: Condition, compute: Callable[[], T]) -> T:
-    """`compute()` if `condition` holds, and otherwise a stand-in that must not be used."""
+def only_if(condition: Condition, compute: Callable[[], T], spare: T | None = None) -> T:
+    """`compute()` if `condition` holds, and otherwise a stand-in that must not be used.
+
+    A batch then has no results to merge. The stand-in is `spare`, if that is given.
+    """
     if isinstance(condition, bool):
-        return compute() if condition else cast(T, None)
-    traced_once = jax.jit(compute)
-    shapes = traced_once.eval_shape()
-    return lax.cond(condition, traced_once, lambda: jax.tree.map(jnp.zeros_like, shapes))
+        return compute() if condition else cast(T, spare)
+    compute = jax.jit(compute)
+
+    def unused_results() -> T:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)) if spare is None else spare
+
+    unused_results.__name__ = STAND_IN
+    return lax.cond(condition, compute, jax.jit(unused_results))
 
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
@@ -135,15 +132,27 @@ def _run(
     if is_plain or min(lanes, size) == 1 or any(level.size != 1 for level in levels[1:]):
         return lax.map(functools.partial(with_shared, inner), mapped)
     groups = -(-size // lanes)
-    width = -(-size // groups)
+    batch = Lockstep(-(-size // groups), lanes=True)
 
-    def to_lanes(a: Array) -> Array:
-        filled = jnp.concatenate([a, a[: groups * width - size]])
-        return jnp.moveaxis(filled.reshape(groups, width, *a.shape[1:]), 1, -1)
+    def group(number: Array, results: list[Array]) -> list[Array]:
+        # The last group reaches back into the one before.
+        first = number * batch.size
+        own = jax.tree.map(lambda a: _in_lanes(a, first, batch.size), mapped)
+        found = with_shared(functools.partial(batch.map, inner, flags), own)
+        return [
+            lax.dynamic_update_slice_in_dim(whole, jnp.moveaxis(part, -1, 0), first, 0, allow_negative_indices=False)
+            for whole, part in zip(results, found, strict=True)
+        ]
 
-    group = functools.partial(Lockstep(width, lanes=True).map, inner, flags)
-    results = lax.map(functools.partial(with_shared, group), jax.tree.map(to_lanes, mapped))
-    return [jnp.moveaxis(a, -1, 1).reshape(groups * width, *a.shape[1:-1])[:size] for a in results]
+    blank = [jnp.zeros(r.shape, r.dtype) for r in _shapes(jaxpr=jaxpr, levels=levels)[0]]
+    return lax.fori_loop(0, groups, group, blank)
+
+
+def _in_lanes(batched: Array, first: Array, width: int) -> Array:
+    members = lax.dynamic_slice_in_dim(batched, first, width, allow_negative_indices=False)
+    lanes = jnp.moveaxis(members, 0, -1)
+    # Otherwise XLA slices in one kernel, and changes the order in memory in a second.
+    return lax.optimization_barrier(lanes.ravel()).reshape(lanes.shape)
 
 
 def _run_on_accelerator(*operands: Array, **parameters: Any) -> list[Array]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import source_info_util
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Bool
 
 from scpjax.parallel.kernel import as_one_kernel, kernel_primitive
@@ -34,8 +34,18 @@ Mask = Bool[Array, " members"] | None
 
 # A branch of at most this many equations costs less than asking whether any member takes it.
 SHORT_BRANCH = 8
+# The name of a branch whose results are never used, so that its members may get any others.
+STAND_IN = "stand_in"
 # Library calls, which on an accelerator are made for the members in the mask alone.
 LIBRARY_CALLS = {"cholesky", "scpjax_per_member"}
+
+
+def _cost(jaxpr: Any) -> int:
+    """The equations in a jaxpr and in those that it calls, or −1 for a stand-in."""
+    equations = getattr(jaxpr, "jaxpr", jaxpr).eqns
+    if [equation.params.get("name") for equation in equations] == [STAND_IN]:
+        return -1
+    return sum(1 + sum(map(_cost, jaxprs_in_params(own.params))) for own in equations)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +89,7 @@ class Lockstep:
             with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
                 if equation.primitive.name == "while" and any(varies) and not is_mapped_loop(equation):
                     live = tuple(variable in used for variable in equation.outvars)
-                    results = self._while(equation, values, varies, after, mask, live)
+                    results = self._while(equation, values, varies, live, mask)
                 else:
                     results = self._apply(equation, values, varies, after, mask)
             known |= dict(zip(equation.outvars, zip(results, after, strict=True), strict=True))
@@ -115,14 +125,17 @@ class Lockstep:
         return mapped(*values)
 
     def _while(
-        self, equation: JaxprEqn, values: list, varies: Flags, after: Flags, mask: Mask, live: Flags
+        self, equation: JaxprEqn, values: list, varies: Flags, live: Flags, mask: Mask
     ) -> Any:
         test, body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
         split = equation.params["cond_nconsts"]
         count = split + equation.params["body_nconsts"]
+        # Only an outermost loop leaves stragglers to a smaller batch, which compiles it again.
+        pool = pool_size(self.size) if self.may_gather and not self.lanes else None
+        # A member that has left the loop needs only the results that are read after it.
+        after, diverges = carried(equation, varies, None if pool else live)
         constants, start = values[:count], self._spread(values[count:], varies[count:], after)
         test_flags, body_flags = varies[:split] + after, varies[split:count] + after
-        diverges = carried(equation, varies)[1]
 
         def goes_on(batch: Lockstep, constants: list, carry: list, mask: Mask) -> Array:
             (flag,) = batch.run(test, constants[:split] + carry, test_flags, mask, [diverges])
@@ -139,13 +152,10 @@ class Lockstep:
             batch: Lockstep, constants: list, carry: list, active: Array
         ) -> tuple[list, Array]:
             moved = batch.run(body, constants[split:] + carry, body_flags, active, after)
-            # A member that has left the loop needs only the results that are read after it.
             kept = [old if flag else new for old, new, flag in zip(carry, moved, live, strict=True)]
             carry = batch._choose(active, moved, kept)
             return carry, goes_on(batch, constants, carry, active)
 
-        # Only an outermost loop leaves stragglers to a smaller batch, which compiles it again.
-        pool = pool_size(self.size) if self.may_gather and not self.lanes else None
         whole = dataclasses.replace(self, may_gather=False)
         state = lax.while_loop(
             lambda state: state[1].any() if pool is None else state[1].sum() > pool.threshold,
@@ -172,22 +182,30 @@ class Lockstep:
         if not varies[0]:
             return lax.switch(index, [functools.partial(take, b, mask) for b in branches])
 
-        # The shortest branch serves for all members, until another is merged in for its own.
-        (number, first), *others = sorted(enumerate(branches), key=lambda pair: len(pair[1].eqns))
-        if len(first.eqns) <= SHORT_BRANCH:
-            results = take(first, index == number if mask is None else (index == number) & mask)
+        def members_of(number: int) -> Array:
+            return index == number if mask is None else (index == number) & mask
+
+        # A stand-in, or the shortest branch, serves for all until another is merged in for its own.
+        order = sorted(range(len(branches)), key=lambda number: _cost(branches[number]))
+        least = _cost(branches[order[0]])
+        if least <= SHORT_BRANCH:
+            number = order.pop(0)
+            results = take(branches[number], members_of(number))
         else:
-            shapes, others = [v.aval for v in equation.outvars], [(number, first), *others]
+            shapes = [v.aval for v in equation.outvars]
             results = [jnp.zeros(s.shape, s.dtype) for s in shapes]  # type: ignore[attr-defined]
             results = self._spread(results, (False,) * len(results), after)
-        for number, branch in others:
-            taken = index == number if mask is None else (index == number) & mask
+        is_blank = least < 0 or least > SHORT_BRANCH
+        for number in order:
+            branch, taken = branches[number], members_of(number)
 
-            def merge(results: list, branch: Any = branch, taken: Array = taken) -> list:
-                return self._choose(taken, take(branch, taken), results)
+            def merge(results: list, branch: Any = branch, taken: Array = taken, is_blank: bool = is_blank) -> list:
+                own = take(branch, taken)
+                return own if is_blank else self._choose(taken, own, results)
 
-            is_short = len(branch.eqns) <= SHORT_BRANCH
+            is_short = _cost(branch) <= SHORT_BRANCH
             results = merge(results) if is_short else lax.cond(taken.any(), merge, list, results)
+            is_blank = False
         return results
 
     def _scan(

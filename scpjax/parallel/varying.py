@@ -1,5 +1,6 @@
 """Which values in a jaxpr differ between the members of a batch."""
 
+import functools
 from typing import Any
 
 from jax.extend.core import JaxprEqn, Literal
@@ -40,13 +41,19 @@ def is_mapped_loop(equation: JaxprEqn) -> bool:
     )
 
 
-def carried(loop: JaxprEqn, varies: Flags) -> tuple[Flags, bool]:
-    """Which carries of a `while` vary, and whether its trip count does."""
+def carried(loop: JaxprEqn, varies: Flags, live: Flags | None = None) -> tuple[Flags, bool]:
+    """Which carries of a `while` vary, and whether its trip count does.
+
+    That count makes the carries vary that are `live` after the loop, which by default are all.
+    """
     split = loop.params["cond_nconsts"]
     count = split + loop.params["body_nconsts"]
-    carry = _settled(loop.params["body_jaxpr"], varies[split:count], varies[count:], ())
+    settled = functools.partial(_settled, loop.params["body_jaxpr"], varies[split:count])
+    carry = settled(varies[count:], ())
     (diverges,) = _through(loop.params["cond_jaxpr"], varies[:split] + carry)
-    return (True,) * len(carry) if diverges else carry, diverges
+    if diverges:
+        carry = settled(tuple(map(max, carry, live or [True] * len(carry))), ())
+    return carry, diverges
 
 
 def scan_counts(scan: JaxprEqn) -> tuple[int, int]:

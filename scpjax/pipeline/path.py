@@ -28,9 +28,8 @@ from scpjax.problems import Problem
 from scpjax.reductions.bounds import Bounds, Split
 from scpjax.reductions.canonical import canonical
 from scpjax.reductions.dual import Dual
-from scpjax.reductions.equilibration import Candidates
 from scpjax.reductions.reduction import Chain, Reduction
-from scpjax.reductions.scaling import Conditioning, choose_conditioning, equilibrations
+from scpjax.reductions.scaling import Conditioning, choose_conditioning
 from scpjax.solution import Solution, Status
 from scpjax.solvers.loop import NewtonLoop
 from scpjax.solvers.monitor import ROUNDING_UNITS, Monitor, Outcome, Tolerances, is_usable
@@ -96,8 +95,7 @@ def find(
     """Scale and iterate."""
     problem = lax.stop_gradient(problem)
     lanes = lanes_for(plan_of(problem.chain.form))
-    member = per_member(functools.partial(_find, solver, data_dtype), lanes)
-    return member(problem, equilibrations(problem.chain.form, lanes), limits, warm)
+    return per_member(functools.partial(_find, solver, data_dtype), lanes)(problem, limits, warm)
 
 
 def restore(problem: Restated, found: ScaledSolution) -> Solution:
@@ -130,8 +128,7 @@ def examine(
     """Probe the derivative that `restore` attaches to a solution, where `watched` is not zero."""
     problem, given = lax.stop_gradient((problem, given))
     choose = per_member(functools.partial(choose_conditioning, data_dtype))
-    conditioning = choose(problem.chain, problem.start, equilibrations(problem.chain.form, 1))
-    chain = conditioning.extend(problem.chain, lazily=True)
+    chain = choose(problem.chain, problem.start).extend(problem.chain, lazily=True)
     point = _restricted(problem.entry, chain, given.point)
     _, pull_back = jax.vjp(lambda p: problem.entry.recover(chain.recover(p, False), False), point)
     ((x, s, z),) = pull_back(Point(*(part.astype(point.x.dtype) for part in watched)))
@@ -152,12 +149,11 @@ def _find(
     solver: ConeSolver,
     data_dtype: DTypeLike,
     problem: Restated,
-    candidates: Candidates,
     limits: Limits,
     warm: WarmStart | None,
 ) -> ScaledSolution:
     """`find`, for one member of a batch."""
-    conditioning = choose_conditioning(data_dtype, problem.chain, problem.start, candidates)
+    conditioning = choose_conditioning(data_dtype, problem.chain, problem.start)
     chain, entry, scaling = conditioning.extend(problem.chain), problem.entry, conditioning.scaling
     form, dtype = chain.form.without_inactive_rows(), problem.start.dtype
     if dtype != data_dtype:

@@ -4,7 +4,6 @@ Every factor is a power of two, so scaling rounds nothing.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple, cast
 
 import jax
@@ -20,8 +19,7 @@ from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Packed, length, lowest, norm, together
 from scpjax.linalg.matrix import Scaled, Vector, diagonal, take_rows
 from scpjax.linalg.sparse import Matrix
-from scpjax.parallel.batching import per_member
-from scpjax.reductions.equilibration import Candidates, equilibrate, power_of_two, unevenness
+from scpjax.reductions.equilibration import equilibrate, power_of_two, unevenness
 from scpjax.reductions.origin import Origin, cancel
 from scpjax.reductions.reduction import Chain, Reduction
 
@@ -102,18 +100,11 @@ class Conditioning(NamedTuple):
         return chain.then(self.scaling, self.scaling.reduce(chain.form, lazily))
 
 
-def equilibrations(form: Form, lanes: int) -> Candidates:
-    """The part of the choice that depends on A and P alone, and that a batch may share."""
-    return per_member(functools.partial(equilibrate, form.layout), lanes)(form.A, _curvature(form))
-
-
-def choose_conditioning(
-    data_dtype: DTypeLike, chain: Chain, start: Vector, candidates: Candidates
-) -> Conditioning:
+def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> Conditioning:
     """The conditioning for the form of a chain, as one member of a batch."""
     form, eps = chain.form, float(jnp.finfo(data_dtype).eps)
     layout, gradient, curvature = form.layout, form.objective.gradient(start), _curvature(form)
-    rows, columns, of_matrices = candidates
+    rows, columns, of_matrices = equilibrate(layout, form.A, curvature)
     plain, balanced = of_matrices + jax.vmap(unevenness)(rows * form.b[None], columns * gradient[None])
     row, column = (jnp.where(balanced < EVENER * plain, *both[::-1]) for both in (rows, columns))
 

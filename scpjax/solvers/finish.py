@@ -50,8 +50,8 @@ class FinishState(NamedTuple):
     z: Element
     schedule: Schedule
 
-    def reopened(self) -> "FinishState":
-        return self._replace(schedule=_idle(self.x.dtype))
+    def reopened(self, condition: Flag) -> "FinishState":
+        return self._replace(schedule=select(condition, _idle(self.x.dtype), self.schedule))
 
 
 class Projection(NamedTuple):
@@ -95,8 +95,8 @@ class Finish:
         # Rounded equalities may contradict each other, and their multipliers must not run away.
         least = REGULARISATION[dtype.name] + form.least_ridge * form.layout.is_equality
         weights = gamma / (1 - gamma + least.astype(dtype))
-        unrefined = jnp.asarray(jnp.inf, dtype)
-        return Model(projection.frame, weights, weights, -at.dual, -at.primal, unrefined)
+        side, unrefined = -jnp.concatenate([at.dual, at.primal]), jnp.asarray(jnp.inf, dtype)
+        return Model(projection.frame, weights, 1 / weights, side, unrefined)
 
     def _project(self, state: FinishState, iterate: Candidate, wait: Any) -> Projection:
         form, before, is_equality = self.form, state.schedule, self.form.layout.is_equality

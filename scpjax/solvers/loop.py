@@ -125,11 +125,11 @@ class NewtonLoop:
         state = state._replace(path=moved)
         log = self._observe(state, candidate, inside, finishing)
 
-        advance = functools.partial(method.advance, at, newton, factored, log.latest)
+        advance = functools.partial(method.advance, at, newton, factored, log.progress.balance)
         descended = when(_unless(descending, ~log.is_running), advance, state.multiplier)
         finish = None if state.finish is None else FinishState(*candidate[:2], schedule)
         state = state._replace(multiplier=descended, finish=finish, log=log)
-        return when(has_both and self._needs_rescue(state), _rescued, state)
+        return _handed_over(state, self._needs_rescue(state)) if has_both else state
 
     def _solve(self, factored: Factored, on_path: Any, own: Any, course: Any) -> Any:
         """The model's solution and, on the path, the direction that two more solves make of it."""
@@ -194,10 +194,11 @@ class NewtonLoop:
         return Finish(self.form, self.monitor.tolerances.target)
 
 
-def _rescued(state: State) -> State:
-    """Hand over to the other method, which is still at its start."""
-    turn = state.turn.replace(inside=~state.turn.inside, rescued=True)
-    return state._replace(finish=state.finish.reopened(), turn=turn, log=state.log.reopened())
+def _handed_over(state: State, condition: Flag) -> State:
+    """If `condition` holds, turn to the other method, which is still at its start."""
+    turn = state.turn.replace(inside=state.turn.inside ^ condition, rescued=state.turn.rescued | condition)
+    finish, log = state.finish.reopened(condition), state.log.reopened(condition)
+    return state._replace(finish=finish, turn=turn, log=log)
 
 
 def _unless(flag: Any, other: Any) -> Any:

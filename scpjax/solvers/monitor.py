@@ -87,6 +87,8 @@ class Progress(Packed):
     extra_steps: Scalar
     """Those taken since a point first passed."""
     improved: Flag
+    balance: Scalar
+    """The last point's `primal_error` over its `dual_error`."""
     error: Scalar
     """As of the last progress in it. So are the next two."""
     infeasibility: Scalar
@@ -96,7 +98,6 @@ class Progress(Packed):
 class Log(NamedTuple):
     best: Verdict
     """That of the best point, or of the certificate."""
-    latest: Measures
     progress: Progress
     history: History | None
 
@@ -107,11 +108,13 @@ class Log(NamedTuple):
     def stepped(self) -> "Log":
         return self._replace(progress=self.progress.replace(steps=self.progress.steps + 1))
 
-    def reopened(self) -> "Log":
-        """The log for another method to go on with. It keeps the best point."""
-        unknown = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
-        now = self.progress.replace(status=RUNNING, last_progress=self.progress.steps, **unknown)
-        return self._replace(progress=now)
+    def reopened(self, condition: Flag) -> "Log":
+        """If `condition` holds, the log for another method to go on with. It keeps the best point."""
+        own = self.progress
+        fresh = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
+        fresh |= {"status": RUNNING, "last_progress": own.steps}
+        entries = {key: jnp.where(condition, new, getattr(own, key)) for key, new in fresh.items()}
+        return self._replace(progress=own.replace(**entries))
 
 
 class Summary(Packed):
@@ -158,7 +161,7 @@ class Monitor:
         progress = Progress.of(
             dtype, status=status, error=np.inf, infeasibility=np.inf, unboundedness=np.inf
         )
-        return Log(Verdict(point, unknown), unknown, progress, history)
+        return Log(Verdict(point, unknown), progress, history)
 
     def goes_on(self, log: Log) -> Flag:
         return log.is_running & (log.progress.steps < self.max_steps)
@@ -198,9 +201,10 @@ class Monitor:
             improved=passes
             | (infeasible | unbounded) & ~passed
             | (found.error < log.best.measures.error),
+            balance=jnp.fmin(found.primal_error / found.dual_error, jnp.inf),
             **errors,
         )
-        return Log(select(now.improved, verdict, log.best), found, now, self._report(log, found))
+        return Log(select(now.improved, verdict, log.best), now, self._report(log, found))
 
     def outcome(self, log: Log, rescued: Flag | bool = False) -> Outcome:
         """The best point, with the status that it has earned."""

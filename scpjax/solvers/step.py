@@ -45,7 +45,7 @@ class Residuals(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A phase's Newton system: ∇²f dx + Aᵀdz = `top` and A dx − W⁻¹dz = `bottom`.
+    """A phase's Newton system: ∇²f dx + Aᵀdz and A dx − W⁻¹dz together equal its `side`.
 
     Attributes:
         inverse_weights: The pair weights of W⁻¹ in the `frame`.
@@ -56,13 +56,14 @@ class Model(NamedTuple):
     frame: Spectrum
     weights: Element
     inverse_weights: Element
-    top: Vector
-    bottom: Element
+    side: Unknowns
     accuracy: Scalar
 
     @property
     def right_side(self) -> Unknowns:
-        return jnp.concatenate([self.top, self.frame.to_peirce(self.bottom)])
+        """The side, with its rows in Peirce coordinates."""
+        top, bottom = jnp.split(self.side, [len(self.side) - len(self.weights)])
+        return jnp.concatenate([top, self.frame.to_peirce(bottom)])
 
 
 class Factored(NamedTuple):
@@ -78,7 +79,8 @@ class Factored(NamedTuple):
         return cls(model, system, system.factor(model.weights, ridge(form)))
 
     def solve(self, right_side: Unknowns) -> Unknowns:
-        A, n, inverse_weights = self.system.A, len(self.model.top), self.model.inverse_weights
+        A, inverse_weights = self.system.A, self.model.inverse_weights
+        n = len(right_side) - len(inverse_weights)
 
         def times(d: Unknowns) -> Unknowns:
             dx, dz = d[:n], d[n:]

@@ -9,18 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from scpjax.arrays import take
-from scpjax.linalg.sparse.block import FullBlock, full_block
+from scpjax.arrays import sum_at, take
+from scpjax.linalg.sparse.product import Tables
 
 # Indices are 32-bit, so that they mean the same with x64 on or off.
 MAX_SIZE = 2**31 - 1
-# Adding a long row's terms one by one waits on each sum, so they are first added in short runs.
-RUN = 8
-# Runs repay their larger program from this many entries on.
-MIN_ENTRIES_FOR_RUNS = 2**15
+# The patterns whose plan of a product is remembered.
+TABLES_KEPT = 64
 
 
 class Pattern:
@@ -61,23 +60,6 @@ class Pattern:
         if len(first) == len(keys):
             return self.rows, self.columns, None
         return self.rows[first], self.columns[first], merged.astype(np.int32)
-
-    @functools.cached_property
-    def block(self) -> FullBlock | None:
-        return full_block(self.rows, self.columns) if self.distinct[2] is None else None
-
-    @functools.cached_property
-    def runs(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """For long rows: the row of each run, and the entries in it, padded with −1."""
-        if len(self.rows) < MIN_ENTRIES_FOR_RUNS or np.mean(np.diff(self.rows) == 0) < 1 - 1 / RUN:
-            return None
-        order = np.argsort(self.rows, kind="stable")
-        rows, lengths = np.unique(self.rows, return_counts=True)
-        counts = -(-lengths // RUN)
-        padding = counts * RUN - lengths
-        entries = np.full(counts.sum() * RUN, -1, np.int32)
-        entries[np.arange(len(order)) + np.repeat(np.cumsum(padding) - padding, lengths)] = order
-        return np.repeat(rows, counts), entries.reshape(-1, RUN).T
 
 
 class SparseMatrix(eqx.Module):
@@ -149,22 +131,7 @@ class SparseMatrix(eqx.Module):
             raise ValueError(f"Cannot multiply shapes {self.shape} and {other.shape}.")
         if other.ndim == 2:
             return jax.vmap(self.__matmul__, in_axes=1, out_axes=1)(other)
-        if (block := pattern.block) is not None:
-            full = take(self.data, block.entries.ravel()).reshape(block.entries.shape)
-            sums = jnp.matmul(full, take(other, block.columns), precision="highest")
-            rest = take(self.data, block.others) * take(other, pattern.columns[block.others])
-            rows, terms = np.append(block.rows, pattern.rows[block.others]), jnp.append(sums, rest)
-        elif pattern.runs is None:
-            rows, terms = pattern.rows, self.data * take(other, pattern.columns)
-        else:
-            # Both factors of the padding are zero, so it spreads no infinity.
-            rows, entries = pattern.runs
-            data, other = jnp.pad(self.data, (1, 0)), jnp.pad(other, (1, 0))
-            columns = np.append(pattern.columns, -1)[entries]
-            factors = zip(entries + 1, columns + 1, strict=True)
-            terms = functools.reduce(jnp.add, (take(data, e) * take(other, c) for e, c in factors))
-        product = jnp.zeros_like(terms, shape=pattern.shape[0])
-        return product.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+        return _product(pattern, self.data, other)
 
     def __rmatmul__(self, other: ArrayLike) -> Float[Array, "... columns"]:
         other = jnp.asarray(other)
@@ -181,6 +148,25 @@ class SparseMatrix(eqx.Module):
 
 
 Matrix = Float[Array, "rows columns"] | SparseMatrix
+
+
+@functools.lru_cache(TABLES_KEPT)
+def _tables(pattern: Pattern) -> Tables:
+    return Tables.of(pattern.rows, pattern.columns, pattern.shape[0], pattern.distinct[2] is None)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _product(pattern: Pattern, data: Array, x: Array) -> Array:
+    return _tables(pattern).times(data, x)
+
+
+@functools.partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(pattern: Pattern, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The change is a scatter, since reverse mode turns that into a gather."""
+    (data, x), (by_data, by_x) = primals, tangents
+    pairs = [pair for pair in ((by_data, x), (data, by_x)) if SymbolicZero not in map(type, pair)]
+    terms = sum(entries * take(vector, pattern.columns) for entries, vector in pairs)
+    return _product(pattern, data, x), sum_at(pattern.shape[0], pattern.rows, terms)
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

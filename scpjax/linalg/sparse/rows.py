@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from scpjax.algebra.blocks import Stack
-from scpjax.algebra.second_order import SecondOrder
+from scpjax.algebra.second_order import SecondOrder, directions
 from scpjax.arrays import gather, map_blocks, take
 from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.ordering import Indices
@@ -92,7 +92,7 @@ class DiagonalPlusRankTwo(Plain):
         first, second = inverse_weights[:, :1], inverse_weights[:, 1:2]
         high, low = jnp.maximum(first, second), jnp.minimum(first, second)
         middle = jnp.clip(inverse_weights[:, 2:3], low, high)
-        direction = jnp.where(first >= second, bases, -bases)
+        direction = jnp.where(first >= second, 1, -1) * directions(bases)
 
         def along(sign: int, change: Array) -> Array:
             idempotent = jnp.concatenate([jnp.ones_like(change), sign * direction], axis=1)

@@ -20,12 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from scpjax.algebra.blocks import Element
-from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Flag, Packed, dot, norm, together
 from scpjax.linalg.matrix import Vector
-from scpjax.solvers.interior_point.scaling import ConeScaling, scaled_point, scaling_frame
+from scpjax.solvers.interior_point.scaling import ConeScaling
 from scpjax.solvers.step import Candidate, Model, Residuals, Unknowns
 
 # A step solves for the rates, the predictor and the corrector.
@@ -91,15 +90,12 @@ class Course(NamedTuple):
     """The linearisation at one iterate.
 
     Attributes:
-        scaled: The point λ, to which the scaling takes both s and z, in the model's frame.
-        spectrum: Its decomposition.
         residuals: Those of the first two equations, without τ's terms if it is expected to fall.
         gap_row: The derivative of the third equation by x and z.
     """
 
     model: Model
-    scaled: Element
-    spectrum: Spectrum
+    scaling: ConeScaling
     residuals: Unknowns
     gap_row: Unknowns
     terms: Terms
@@ -153,8 +149,8 @@ class InteriorPointMethod:
     def linearise(self, state: State, at: Residuals) -> Course:
         """The scaling, and the system for the rates."""
         (x, s, z, own), layout, b, q = state, self.form.layout, self.form.b, self._q
-        frame, inverse_weights = scaling_frame(layout, s, z)
-        scaled = jnp.sqrt(inverse_weights) * frame.to_peirce(z)
+        scaling = ConeScaling.at(layout, s, z)
+        frame, inverse_weights = scaling.frame, scaling.inverse_weights
         overlap, slope, curvature, support, *sizes, of_s, of_z = together(
             *(dot(s, z), dot(at.gradient, x), dot(at.gradient - q, x), dot(b, z)),
             *(norm(at.dual), norm(at.primal + s), norm(s), norm(z)),
@@ -177,19 +173,18 @@ class InteriorPointMethod:
             frame,
             1 / (inverse_weights + least),
             inverse_weights,
-            top=-jnp.where(is_near, at.dual, q),
-            bottom=jnp.where(is_near, s - at.primal, b),
+            jnp.where(is_near, jnp.concatenate([-at.dual, s - at.primal]), jnp.concatenate([-q, b])),
             accuracy=jnp.where(terms.is_refined, ACCURACY * terms.size, jnp.inf),
         )
         dual, primal = at.dual - jnp.where(is_near, 0, q), at.primal + s + jnp.where(is_near, 0, b)
         residuals = jnp.concatenate([dual, frame.to_peirce(primal)])
         gap_row = jnp.concatenate([2 * at.gradient - q, frame.to_peirce(b)])
-        return Course(model, scaled, scaled_point(frame, scaled), residuals, gap_row, terms)
+        return Course(model, scaling, residuals, gap_row, terms)
 
     def aim(self, state: State, course: Course, last: Direction) -> tuple[Direction, Unknowns]:
         """The right side of the predictor, when `last` is blank, and then of the corrector."""
-        scaling, centring = self._scaling(state, course), last.next_centring
-        target = scaling.target(centring * course.terms.mu, last.correction)
+        scaling, centring = course.scaling, last.next_centring
+        target = scaling.target(state.s, state.z, centring * course.terms.mu, last.correction)
         side = (centring - 1) * course.residuals - jnp.pad(scaling.root * target, (len(state.x), 0))
         return last._replace(target=target), side
 
@@ -197,7 +192,7 @@ class InteriorPointMethod:
         self, state: State, course: Course, last: Direction, rates: Unknowns, solution: Unknowns
     ) -> Direction:
         """The direction for the `solution` of that side, and how far it may go."""
-        scaling, terms, kappa = self._scaling(state, course), course.terms, state.scalars.kappa
+        scaling, terms, kappa = course.scaling, course.terms, state.scalars.kappa
         centring, guess, before = last.next_centring, state.guess, last.lengths
         share, expected = 1 - centring, (centring - 1) * (1 - guess)
         tau_target = centring * terms.mu - kappa - before.dtau * before.dkappa
@@ -209,21 +204,20 @@ class InteriorPointMethod:
         now = before.replace(centring=centring, dtau=dtau, dkappa=tau_target - kappa * dtau)
         change = solution + (now.dtau - expected) * rates
 
-        of_z = scaling.root * change[len(state.x) :] + guess * now.dtau * course.scaled
-        of_s = jnp.where(self.form.layout.is_equality, 0, last.target - of_z)
+        of_z = scaling.root * change[len(state.x) :] + guess * now.dtau * scaling.scaled
         least = jnp.maximum(-now.dtau, -now.dkappa / kappa)
-        inverse_step, correction = scaling.follow(of_s, of_z, least)
+        inverse_step, correction = scaling.follow(state.s, state.z, last.target - of_z, of_z, least)
         return Direction(change, last.target, correction, now.replace(inverse_step=inverse_step))
 
     def advance(self, state: State, course: Course, direction: Direction) -> State:
         """Go most of the way to the boundary, and divide by the new τ."""
-        (x, s, z, own), frame, lengths = state, course.model.frame, direction.lengths
+        (x, s, z, own), frame, lengths = state, course.scaling.frame, direction.lengths
         (short, full), inverse_step = TO_BOUNDARY, lengths.inverse_step
         length = jnp.minimum(1, (short + (full - short) / jnp.maximum(inverse_step, 1)) / inverse_step)
         tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * state.guess
 
-        root, (dx, dz) = jnp.sqrt(course.model.inverse_weights), jnp.split(direction.change, [len(x)])
-        ds = root * jnp.where(self.form.layout.is_equality, 0, direction.target - root * dz)
+        root, (dx, dz) = course.scaling.root, jnp.split(direction.change, [len(x)])
+        ds = root * (direction.target - root * dz)
         x = ((1 + growth) * x + length * dx) / tau
         s = ((1 - growth) * s + length * frame.from_peirce(ds)) / tau
         z = ((1 + growth) * z + length * frame.from_peirce(dz)) / tau
@@ -237,10 +231,6 @@ class InteriorPointMethod:
             allowed=jnp.where(course.terms.is_refined, 0, (1 + SLOPPY * length) * nominal),
         )
         return State(x, s, z, scalars)
-
-    def _scaling(self, state: State, course: Course) -> ConeScaling:
-        root = jnp.sqrt(course.model.inverse_weights)
-        return ConeScaling(course.model.frame, root, course.spectrum, state.s, state.z)
 
     @property
     def _q(self) -> Vector:

@@ -1,4 +1,4 @@
-"""How the interior-point method linearises complementarity, for each kind of cone.
+"""How the interior-point method linearises complementarity, stack by stack.
 
 A scaling is a frame and an inverse weight for each Peirce coordinate. With `root` their square
 roots, the step obeys
@@ -6,136 +6,85 @@ roots, the step obeys
     ds/root + root·dz = target.
 
 The two terms on the left are the step's *halves*. A predictor's halves give the correction to the
-corrector's target, in a form that is the scaling's own. Symmetric cones take Nesterov and Todd's
-scaling, in the frame of the point w with Q(w)z = s. The others take `BarrierScaling`.
+corrector's target, in a form that is the scaling's own.
 """
 
-import dataclasses
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 
-from scpjax.algebra.blocks import Element
+from scpjax.algebra.blocks import AnyBlock, Element
 from scpjax.algebra.layout import Layout
+from scpjax.algebra.nesterov_todd import AlgebraScaling, HalfLineScaling, SecondOrderScaling
+from scpjax.algebra.second_order import SecondOrder
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
-from scpjax.fusion import highest, together
 from scpjax.nonsymmetric.block import CurvedBlock
-from scpjax.nonsymmetric.scaling import BarrierScaling, barrier_frames
+from scpjax.nonsymmetric.scaling import BarrierScaling
 
 
-def scaling_frame(layout: Layout, s: Element, z: Element) -> tuple[Spectrum, Element]:
-    """The frame and the inverse weights, which are zero on equalities."""
-    part = layout.symmetric_part
-    point = _scaling_point(part, s[: part.dim], z[: part.dim])
-    bases, weights = [*point.bases], [jnp.where(part.is_equality, 0, point.left * point.right)]
-    for stack in _curved_stacks(layout, s, z):
-        frames, own = barrier_frames(*stack)
-        bases, weights = [*bases, frames], [*weights, own]
-    inverse_weights = _join(weights)
-    return Spectrum(layout, inverse_weights, inverse_weights, tuple(bases)), inverse_weights
+class ConeScaling(NamedTuple):
+    """The scaling at one iterate.
 
-
-def scaled_point(frame: Spectrum, scaled: Element) -> Spectrum:
-    """The decomposition of λ on the symmetric blocks, from its Peirce coordinates."""
-    frame = _symmetric_part(frame)
-    return _decompose(frame.layout, frame.from_peirce(scaled[: frame.layout.dim]))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class NesterovTodd:
-    """Q(√w) takes z, and its inverse takes s, to the one point λ that is `scaled`."""
+    Attributes:
+        scaled: root·z. On a symmetric cone it is s/root too.
+        prepared: What each stack has worked out for all directions.
+    """
 
     frame: Spectrum
-    scaled: Spectrum
+    inverse_weights: Element
+    scaled: Element
+    prepared: list[Any]
 
-    def target(self, centring: Scalar, correction: Element) -> Element:
-        """λ∘target = σμe − λ² − correction, and λ∘ has the pair weights (λᵢ + λⱼ)/2."""
-        scaled = self.scaled
-        side = scaled.diagonal(centring - scaled.left**2) - correction
-        return self.frame.to_peirce(scaled.from_peirce(2 * side / (scaled.left + scaled.right)))
+    @classmethod
+    def at(cls, layout: Layout, s: Element, z: Element) -> "ConeScaling":
+        blocks = [stack.block for stack in layout.stacks]
+        parts = zip(blocks, layout.split(s), layout.split(z), strict=True)
+        found = [_kind(block).frames(block, *pair) for block, *pair in parts]
+        bases, weights = tuple(own[0] for own in found), layout.join([own[1] for own in found], s)
+        inverse_weights = jnp.where(layout.is_equality, 0, weights)
+        frame = Spectrum(layout, inverse_weights, inverse_weights, bases)
+        scaled = jnp.sqrt(inverse_weights) * frame.to_peirce(z)
+        parts = zip(blocks, bases, layout.split(scaled), strict=True)
+        prepared = [_kind(block).prepare(block, *own) for block, *own in parts]
+        return cls(frame, inverse_weights, scaled, prepared)
 
-    def follow(self, of_s: Element, of_z: Element, least: Scalar) -> tuple[Scalar, Element]:
-        """λ + t·h leaves the cone when 1/t is minus the lowest eigenvalue of Q(λ^−½)h."""
-        layout, scaled = self.frame.layout, self.scaled
-        halves = self.frame.from_peirce(of_s), self.frame.from_peirce(of_z)
-        if layout.is_polyhedral:
-            lowest = jnp.where(layout.is_equality, 0, jnp.minimum(*halves)) / scaled.left
-        else:
-            shrink = jnp.where(layout.is_equality, 0, lax.rsqrt(scaled.left * scaled.right))
-            eigenvalues = jax.vmap(lambda h: layout.decompose(scaled.weigh(shrink, h)).left)
-            lowest = eigenvalues(jnp.stack(halves))
-        inverse_step = jnp.maximum(*together(highest(-lowest), least))
-        return inverse_step, scaled.to_peirce(layout.product(*halves))
+    @property
+    def root(self) -> Element:
+        return jnp.sqrt(self.inverse_weights)
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class ConeScaling:
-    """The scalings of all the blocks, at s and z."""
-
-    frame: Spectrum
-    root: Element
-    scaled: Spectrum
-    s: Element
-    z: Element
-
-    def target(self, centring: Scalar, correction: Element) -> Element:
+    def target(self, s: Element, z: Element, centring: Scalar, correction: Element) -> Element:
         """The right side, for σμ = `centring`."""
-        parts = zip(self._parts, self._split(correction), strict=True)
-        return _join([scaling.target(centring, part) for scaling, part in parts])
+        layout = self.frame.layout
+        parts = zip(self._stacks(s, z), layout.split(correction), strict=True)
+        target = layout.join([own.target(centring, part) for own, part in parts], s)
+        return jnp.where(layout.is_equality, 0, target)
 
-    def follow(self, of_s: Element, of_z: Element, least: Scalar) -> tuple[Scalar, Element]:
+    def follow(
+        self, s: Element, z: Element, of_s: Element, of_z: Element, least: Scalar
+    ) -> tuple[Scalar, Element]:
         """The reciprocal of the step to the boundary, or `least`; and the correction."""
-        corrections = []
-        for own, *halves in zip(self._parts, self._split(of_s), self._split(of_z), strict=True):
+        layout, corrections = self.frame.layout, []
+        for own, *halves in zip(self._stacks(s, z), *map(layout.split, (of_s, of_z)), strict=True):
             least, correction = own.follow(*halves, least)
             corrections.append(correction)
-        return least, _join(corrections)
+        return least, layout.join(corrections, s)
 
-    @functools.cached_property
-    def _parts(self) -> list[Any]:
-        symmetric = NesterovTodd(_symmetric_part(self.frame), self.scaled)
-        stacks = _curved_stacks(self.frame.layout, self.s, self.z, self.root)
-        pairs = zip(stacks, self.frame.bases[len(self.scaled.bases) :], strict=True)
-        return [symmetric, *(BarrierScaling.of(*stack, frames) for stack, frames in pairs)]
-
-    def _split(self, rows: Element) -> list[Element]:
-        curved = _curved_stacks(self.frame.layout, rows)
-        return [rows[: self.scaled.layout.dim], *(part for _, part in curved)]
-
-
-def _curved_stacks(layout: Layout, *vectors: Element) -> list[tuple]:
-    """Each nonsymmetric stack's block, and its rows of each vector."""
-    stacks = zip((stack.block for stack in layout.stacks), *map(layout.split, vectors), strict=True)
-    return [stack for stack in stacks if isinstance(stack[0], CurvedBlock)]
+    def _stacks(self, s: Element, z: Element) -> list[Any]:
+        layout = self.frame.layout
+        vectors = map(layout.split, (s, z, self.root, self.scaled))
+        parts = zip(layout.stacks, self.frame.bases, self.prepared, *vectors, strict=True)
+        return [
+            BarrierScaling.of(block, s, z, root, basis)
+            if isinstance(block, CurvedBlock)
+            else _kind(block)(scaled, prepared)
+            for (block, *_), basis, prepared, s, z, root, scaled in parts
+        ]
 
 
-def _symmetric_part(frame: Spectrum) -> Spectrum:
-    part = frame.layout.symmetric_part
-    left, right = frame.left[: part.dim], frame.right[: part.dim]
-    return Spectrum(part, left, right, frame.bases[: len(part.stacks)])
-
-
-def _join(parts: list[Element]) -> Element:
-    return jnp.concatenate([part.ravel() for part in parts])
-
-
-def _scaling_point(layout: Layout, s: Element, z: Element) -> Spectrum:
-    """The decomposition of w = Q(√s)(Q(√s)z)^(−½)."""
-    if layout.is_polyhedral:
-        return _decompose(layout, jnp.sqrt(s / z))
-    of_s = _decompose(layout, s)
-    root = jnp.sqrt(of_s.left * of_s.right)
-    middle = _decompose(layout, of_s.weigh(root, z))
-    return _decompose(layout, of_s.weigh(root, middle.compose(lax.rsqrt(middle.left))))
-
-
-def _decompose(layout: Layout, interior: Element) -> Spectrum:
-    """Decompose an interior point, whose eigenvalues are positive whatever rounding says."""
-    spectrum = layout.decompose(jnp.where(layout.is_equality, 1, interior))
-    floor = jnp.finfo(interior.dtype).eps * layout.block_max(jnp.abs(spectrum.left))
-    left, right = jnp.maximum(spectrum.left, floor), jnp.maximum(spectrum.right, floor)
-    return Spectrum(layout, left, right, spectrum.bases)
+def _kind(block: AnyBlock) -> Any:
+    if isinstance(block, CurvedBlock):
+        return BarrierScaling
+    if isinstance(block, SecondOrder):
+        return SecondOrderScaling
+    return HalfLineScaling if block.dim == 1 else AlgebraScaling

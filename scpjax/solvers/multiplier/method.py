@@ -1,7 +1,6 @@
 """The Newton step on (28), and the decision to update."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +11,6 @@ from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.fusion import dot, together, total
 from scpjax.linalg.matrix import Vector
-from scpjax.parallel.batching import when
-from scpjax.solvers.monitor import Measures
 from scpjax.solvers.multiplier.search import search
 from scpjax.solvers.multiplier.state import EASY_STEPS, FLOOR, State, rates
 from scpjax.solvers.multiplier.update import top_eigenvalue, update
@@ -69,12 +66,15 @@ class MultiplierMethod:
         info = jnp.finfo(weights.dtype)
         accuracy = jnp.where(state.mu * info.eps > accuracy, accuracy, jnp.inf)
         inverse_weights = 1 / jnp.maximum(weights, info.tiny**0.25)
-        return Model(spectrum, weights, inverse_weights, -at.dual, jnp.zeros_like(at.z), accuracy)
+        return Model(spectrum, weights, inverse_weights, jnp.pad(-at.dual, (0, len(at.z))), accuracy)
 
     def advance(
-        self, at: Residuals, step: NewtonStep, factored: Factored, latest: Measures, state: State
+        self, at: Residuals, step: NewtonStep, factored: Factored, balance: Scalar, state: State
     ) -> State:
-        """Search along the Newton step, and update the multiplier if it is time to."""
+        """Search along the Newton step, and update the multiplier if it is time to.
+
+        `balance` is the last candidate's other errors over its dual one.
+        """
         form, own, dw = self.form, state.scalars, rates(self.form, state.mu) * step.image
         length, slope, spectrum = search(form, state, at, step.dx, dw)
         typical, top = together(_typical_multiplier(spectrum, len(at.x)), top_eigenvalue(spectrum))
@@ -83,14 +83,12 @@ class MultiplierMethod:
         solved = decrement < jnp.where(is_early, EARLY_DECREMENT, LATE_DECREMENT)
         stuck = (length == 0) | (own.inner_steps >= MAX_INNER_STEPS)
 
-        balance = jnp.where(latest.dual_error > 0, latest.primal_error / latest.dual_error, jnp.inf)
         limit = jnp.where(is_early, EARLY_GROWTH, jnp.clip(balance, RETREAT, LATE_GROWTH))
         growth = jnp.minimum(jnp.maximum(GROWTH * decrement**-GROWTH_POWER, MIN_GROWTH), limit)
         growth = jnp.where(stuck, RETREAT, jnp.where(solved & (length >= MIN_STEP), growth, 0))
         own = own.replace(steps=own.steps + 1, inner_steps=own.inner_steps + 1, growth=growth)
         state = State(at.x + length * step.dx, state.w + length * dw, spectrum, own)
-        primal = at.primal + length * step.image
-        return when(own.growth > 0, functools.partial(update, form, factored, primal, top), state)
+        return update(form, factored, at.primal + length * step.image, top, state)
 
 
 def _visibility(spectrum: Spectrum, gradient: Vector) -> Element:

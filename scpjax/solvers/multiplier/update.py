@@ -4,6 +4,8 @@ Without the prediction each update would throw w far from the minimiser, and New
 slow on an exponential from far away.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -15,6 +17,7 @@ from scpjax.fusion import Flag, Packed, highest, norm, together
 from scpjax.linalg.krylov import conjugate_gradients
 from scpjax.linalg.matrix import Vector
 from scpjax.linalg.rotated import Rotated
+from scpjax.parallel.batching import only_if
 from scpjax.solvers.multiplier.state import FLOOR, State, rates, residual
 from scpjax.solvers.step import Factored, ridge
 from scpjax.solvers.subproblem import is_logarithm, multiplier, sensitivity
@@ -42,14 +45,43 @@ class _Attempt(Packed):
     mu: Scalar
     share: Scalar
     """That of the predicted move which is made."""
-    too_high: Flag
+    again: Flag
+
+
+class _Plan(NamedTuple):
+    """ln z, the residual and A times the predicted move `d`, in Peirce coordinates."""
+
+    w: Element
+    r: Element
+    image: Element
+    d: Vector
+    mu: Scalar
 
 
 def update(form: Form, factored: Factored, primal: Element, top: Scalar, state: State) -> State:
-    """Accept exp(w) as the multiplier, let μ grow, and predict the next x.
+    """If it is due: accept exp(w) as the multiplier, let μ grow, and predict the next x.
 
     `primal` is Ax − b, and `top` is the largest eigenvalue of w.
     """
+    due, spectrum = state.scalars.growth > 0, state.spectrum
+    w, r, image, d, wanted = only_if(due, lambda: _plan(form, factored, primal, top, state))
+
+    def attempt(carry: tuple[_Attempt, Element, Spectrum]) -> tuple[_Attempt, Element, Spectrum]:
+        mu, share = carry[0].mu / 2, carry[0].share / 4
+        moved = spectrum.from_peirce(w + rates(form, mu) * (r + share * image))
+        new = form.layout.decompose(moved)
+        again = (together(top_eigenvalue(new))[0] > top + MAX_RISE) & (mu > MIN_MU)
+        return carry[0].replace(mu=mu, share=share, again=again), moved, new
+
+    first = _Attempt.of(w.dtype, mu=2 * wanted, share=4, again=due), state.w, spectrum
+    last, *moved = lax.while_loop(lambda carry: carry[0].again, attempt, first)
+    scalars = state.scalars.replace(
+        mu=jnp.where(due, last.mu, state.mu), inner_steps=jnp.where(due, 0, state.scalars.inner_steps)
+    )
+    return State(jnp.where(due, state.x + last.share * d, state.x), *moved, scalars)
+
+
+def _plan(form: Form, factored: Factored, primal: Element, top: Scalar, state: State) -> _Plan:
     layout, spectrum, dtype = form.layout, state.spectrum, state.x.dtype
     eigenvalues = jnp.where(layout.is_equality, spectrum.left, jnp.maximum(spectrum.left, FLOOR))
     eigenvalues = layout.where_nonsymmetric(lambda: jnp.maximum(spectrum.left, 0), eigenvalues)
@@ -68,17 +100,7 @@ def update(form: Form, factored: Factored, primal: Element, top: Scalar, state: 
     )
     mu = jnp.minimum(state.scalars.growth * state.mu, jnp.maximum(1 / rise, LEAST_GROWTH * state.mu))
     mu = jnp.minimum(mu, jnp.minimum(MAX_MU[dtype.name], MAX_EXPONENT[dtype.name] / reach))
-
-    def attempt(carry: tuple[_Attempt, Element, Spectrum]) -> tuple[_Attempt, Element, Spectrum]:
-        mu, share = carry[0].mu / 2, carry[0].share / 4
-        moved = spectrum.from_peirce(w + rates(form, mu) * (r + share * image))
-        new = layout.decompose(moved)
-        too_high = (together(top_eigenvalue(new))[0] > top + MAX_RISE) & (mu > MIN_MU)
-        return carry[0].replace(mu=mu, share=share, too_high=too_high), moved, new
-
-    first = _Attempt.of(dtype, mu=2 * jnp.maximum(mu, MIN_MU), share=4, too_high=True)
-    last, *moved = lax.while_loop(lambda c: c[0].too_high, attempt, (first, state.w, spectrum))
-    return State(state.x + last.share * d, *moved, state.scalars.replace(mu=last.mu, inner_steps=0))
+    return _Plan(w, r, image, d, jnp.maximum(mu, MIN_MU))
 
 
 def top_eigenvalue(spectrum: Spectrum) -> Scalar:

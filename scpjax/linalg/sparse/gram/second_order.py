@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array
 
 from scpjax.algebra.orthant import HALF_LINE
+from scpjax.algebra.second_order import directions
 from scpjax.arrays import add_at, gather, sum_at
 from scpjax.linalg.sparse.gram.costs import KERNEL_COST, SCATTER_COST
 from scpjax.linalg.sparse.gram.group import Group
@@ -50,16 +51,16 @@ class SparsePlusLowRank:
 
     def add(self, gram: Gram, values: Values, bases: Any, weights: Weights) -> Gram:
         group, width = self.group, self.group.width
-        directions, weights = gather((bases, weights), group.members.astype(np.int32))
-        heavy = lax.top_k(jnp.abs(directions), HEAVY_ROWS)[1] + 1
-        directions = jnp.pad(directions, ((0, 0), (1, 0)))
+        axes, weights = gather((directions(bases), weights), group.members.astype(np.int32))
+        heavy = lax.top_k(jnp.abs(axes), HEAVY_ROWS)[1] + 1
+        axes = jnp.pad(axes, ((0, 0), (1, 0)))
         # Each row is summed into a slot: 0 for the light rows, 1 for t, then one per heavy row.
-        slots = jnp.zeros(directions.shape, np.int32).at[:, 0].set(1)
+        slots = jnp.zeros(axes.shape, np.int32).at[:, 0].set(1)
         numbers = jnp.broadcast_to(jnp.arange(2, HEAVY_ROWS + 2, dtype=np.int32), heavy.shape)
         slots = add_at(slots, (np.arange(group.copies)[:, None], heavy), numbers)
 
         def step(copy: Array, gram: Gram) -> Gram:
-            d, weight, slot, top = gather((directions, weights, slots, heavy), copy)
+            d, weight, slot, top = gather((axes, weights, slots, heavy), copy)
             entries, rows, local = self.entries.read(copy, values)
             terms = entries * gather(jnp.where(slot == 0, d, 1), rows)
             sums = sum_at((HEAVY_ROWS + 2) * width, gather(slot, rows) * width + local, terms)

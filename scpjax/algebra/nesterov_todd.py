@@ -1,0 +1,171 @@
+"""Nesterov and Todd's scaling of a stack of symmetric cones.
+
+Its frame is that of the point w with Q(w)z = s, and its inverse weights are those of Q(w). Q(√w)
+takes z, and its inverse takes s, to one point λ. In that frame's Peirce coordinates:
+
+- `target` solves λ∘target = σμe − λ² − correction.
+- `follow` takes the scaled changes of s and z. It gives the reciprocal of the step at which λ plus
+  either leaves the cone, if that is over `least`, and their product as the next correction.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from scpjax.algebra.blocks import Block, Element, Run
+from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.arrays import map_blocks, take
+from scpjax.fusion import dot, highest, together
+from scpjax.fusion.norms import reduce_axes
+
+Scalar = Float[Array, ""]
+Stacked = Float[Array, "copies dim"]
+
+
+class HalfLineScaling(NamedTuple):
+    """Equalities come this way too, with zero for λ and for the changes."""
+
+    scaled: Stacked
+    prepared: None
+
+    @staticmethod
+    def frames(block: Block, s: Stacked, z: Stacked) -> tuple[None, Stacked]:
+        return None, s / z
+
+    @staticmethod
+    def prepare(block: Block, bases: None, scaled: Stacked) -> None:
+        return None
+
+    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+        return (centring - correction) / self.scaled - self.scaled
+
+    def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
+        fall = jnp.where(self.scaled > 0, -jnp.minimum(of_s, of_z) / self.scaled, 0)
+        return _at_least(least, fall), of_s * of_z
+
+
+class SecondOrderScaling(NamedTuple):
+    """With x₀ = eᵀx, the product is x₀y + y₀x − ⟨x, y⟩e, for ⟨x, y⟩ = 2x₀y₀ − xᵀy.
+
+    That holds in any orthonormal coordinates, and ⟨x, x⟩ is the determinant.
+    """
+
+    scaled: Stacked
+    prepared: None
+
+    @staticmethod
+    def frames(block: Block, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
+        """w is along s/√det s + z⁻¹√det z, and its determinant is √(det s/det z)."""
+        ss, zz, sz = _dots((s, s), (z, z), (s, z))
+        of_s, of_z = (lax.rsqrt(_determinant(v[:, :1], vv)) for v, vv in ((s, ss), (z, zz)))
+        size = lax.rsqrt(2 + 2 * jnp.maximum(of_s * of_z * sz, 1))
+        k = lax.optimization_barrier(jnp.stack([of_s * size, of_z * size, of_z / of_s]))
+        signs = np.where(np.arange(block.dim) == 0, 1, -1).astype(s.dtype)[None]
+        eigenvalues, bases = map_blocks(block.decompose, k[0] * s + k[1] * signs * z)
+        # The smaller eigenvalue is the reciprocal of the larger, which keeps all its digits.
+        first, second = eigenvalues[:, :1], eigenvalues[:, 1:]
+        square = jnp.where(first >= second, first**2, second**-2)
+        index = np.arange(block.dim)[None]
+        return bases, k[2] * jnp.where(index == 0, square, jnp.where(index == 1, 1 / square, 1))
+
+    @staticmethod
+    def prepare(block: Block, bases: Any, scaled: Stacked) -> None:
+        return None
+
+    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+        scaled, side = self.scaled, centring * self._identity - correction
+        square, overlap = _dots((scaled, scaled), (scaled, side))
+        mean, of_side = _mean(scaled), _mean(side)
+        own = (2 * mean * of_side - overlap) / _determinant(mean, square)
+        return (side - own * scaled + (2 * own * mean - of_side) * self._identity) / mean - scaled
+
+    def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
+        """The reciprocal t of the step is the larger root of det(tλ + change)."""
+        scaled, mean = self.scaled, _mean(self.scaled)
+        square, cross, *sums = _dots(
+            (scaled, scaled), (of_s, of_z), *((h, v) for h in (of_s, of_z) for v in (scaled, h))
+        )
+        determinant = _determinant(mean, square)
+
+        def root(h: Stacked, overlap: Stacked, own_square: Stacked) -> Stacked:
+            linear, constant = 2 * mean * _mean(h) - overlap, 2 * _mean(h) ** 2 - own_square
+            return (jnp.sqrt(jnp.maximum(linear**2 - determinant * constant, 0)) - linear) / determinant
+
+        fall = jnp.maximum(root(of_s, *sums[:2]), root(of_z, *sums[2:]))
+        s0, z0 = _mean(of_s), _mean(of_z)
+        return _at_least(least, fall), s0 * of_z + z0 * of_s - (2 * s0 * z0 - cross) * self._identity
+
+    @property
+    def _identity(self) -> np.ndarray:
+        return (np.arange(self.scaled.shape[1])[None] < 2).astype(self.scaled.dtype) / math.sqrt(2)
+
+
+class AlgebraScaling(NamedTuple):
+    """Any Jordan algebra. It is `prepared` with the frame of w and the decomposition of λ."""
+
+    scaled: Stacked
+    prepared: tuple[Spectrum, Spectrum]
+
+    @staticmethod
+    def frames(block: Block, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
+        """w = Q(√s)(Q(√s)z)^(−½)."""
+        layout = Layout((Run(block, len(s)),))
+        of_s = _decompose(layout, s.ravel())
+        root = jnp.sqrt(of_s.left * of_s.right)
+        middle = _decompose(layout, of_s.weigh(root, z.ravel()))
+        w = _decompose(layout, of_s.weigh(root, middle.compose(lax.rsqrt(middle.left))))
+        return w.bases[0], (w.left * w.right).reshape(s.shape)
+
+    @staticmethod
+    def prepare(block: Block, bases: Any, scaled: Stacked) -> tuple[Spectrum, Spectrum]:
+        frame = Spectrum(Layout((Run(block, len(scaled)),)), scaled.ravel(), scaled.ravel(), (bases,))
+        return frame, _decompose(frame.layout, frame.from_peirce(scaled.ravel()))
+
+    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+        """In the frame of λ, the product with it has the pair weights (λᵢ + λⱼ)/2."""
+        frame, own = self.prepared
+        side = own.diagonal(centring - own.left**2) - correction.ravel()
+        target = frame.to_peirce(own.from_peirce(2 * side / (own.left + own.right)))
+        return target.reshape(correction.shape)
+
+    def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
+        """The reciprocal of the step is minus the lowest eigenvalue of Q(λ^−½) times the change."""
+        (frame, own), layout = self.prepared, self.prepared[0].layout
+        halves = frame.from_peirce(of_s.ravel()), frame.from_peirce(of_z.ravel())
+        shrink = lax.rsqrt(own.left * own.right)
+        lowest = jax.vmap(lambda h: layout.decompose(own.weigh(shrink, h)).left)(jnp.stack(halves))
+        return _at_least(least, -lowest), own.to_peirce(layout.product(*halves)).reshape(of_s.shape)
+
+
+def _at_least(least: Scalar, values: Array) -> Scalar:
+    return jnp.maximum(*together(highest(values), least))
+
+
+def _dots(*pairs: tuple[Stacked, Stacked]) -> list[Float[Array, "copies 1"]]:
+    return [sums[:, None] for sums in reduce_axes([dot(*pair) for pair in pairs], [1])]
+
+
+def _mean(x: Stacked) -> Float[Array, "copies 1"]:
+    """The x₀ of Peirce coordinates, which is the mean of the two eigenvalues."""
+    return (x[:, :1] + x[:, 1:2]) / math.sqrt(2)
+
+
+def _determinant(mean: Array, square: Array) -> Array:
+    """That of an interior point, which is positive whatever rounding says."""
+    return jnp.maximum(2 * mean**2 - square, jnp.finfo(square.dtype).eps * square)
+
+
+def _decompose(layout: Layout, interior: Element) -> Spectrum:
+    """Decompose an interior point of one stack, whose eigenvalues are positive likewise."""
+    ((block, copies, _),) = layout.stacks
+    eigenvalues, bases = map_blocks(block.decompose, interior.reshape(copies, block.dim))
+    (peak,) = reduce_axes([highest(jnp.abs(eigenvalues))], [1])
+    eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(interior.dtype).eps * peak[:, None])
+    left, right = (take(eigenvalues, side, axis=1).ravel() for side in block.pairs)
+    return Spectrum(layout, left, right, (bases,))
