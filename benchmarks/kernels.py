@@ -13,10 +13,9 @@ from typing import NamedTuple
 import jax
 
 import scpjax as sj
-from benchmarks.batch.cases import ALL_LAYERS, FAMILIES, MODELS, TOLERANCES, Case, default_size
-from benchmarks.batch.ours import Scpjax, ScpjaxLayer
+from benchmarks.batch.cases import FAMILIES, MODELS, Case, default_size
+from benchmarks.batch.ours import program_for
 from benchmarks.batch.report import machine, table
-from benchmarks.peers.entrant import Task
 from scpjax.cli.arguments import SOLVERS
 
 PACKAGE = f"{pathlib.Path(sj.__file__).parent}/"
@@ -31,14 +30,9 @@ class Place(NamedTuple):
 
 def compiled_text(name: str, solver: str = "automatic") -> str:
     """The optimised program for a family or a model, at its usual batch size."""
-    case = Case(name, default_size(name), "gradient")
-    (problem,), task = case.problems(), Task(TOLERANCES[case.dtype], gradient=True)
     with jax.enable_x64(True):
-        if name in ALL_LAYERS:
-            layer = ScpjaxLayer(problem, task, False, solver, case)
-            return layer.function.lower(layer.load(problem)).compile().as_text()
-        program = Scpjax(problem, task, False, solver)
-        return program.function.lower(program.load(problem), None).compile().as_text()
+        function, arguments = program_for(Case(name, default_size(name), "gradient"), solver)
+        return function.lower(*arguments).compile().as_text()
 
 
 def places(text: str) -> list[Place]:

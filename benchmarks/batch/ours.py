@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import scpjax as sj
-from benchmarks.batch.cases import Case
+from benchmarks.batch.cases import ALL_LAYERS, TOLERANCES, Case
 from benchmarks.peers.entrant import Answer, Task, Unsupported, place, structure
 from scpjax.cli.arguments import SOLVERS
 from scpjax.linalg.sparse import Pattern
@@ -91,6 +91,18 @@ class ScpjaxLayer:
 
     def answer(self, data: tuple[Any, ...], result: Any) -> Answer:
         return _answer(result[1][1])
+
+
+def program_for(case: Case, solver: str = "automatic") -> tuple[Any, tuple[Any, ...]]:
+    """The jitted function of a case under plain `vmap`, and its arguments."""
+    problem, *later = case.problems()
+    task = Task(TOLERANCES[case.dtype], case.mode == "gradient")
+    if case.family in ALL_LAYERS and not later:
+        layer = ScpjaxLayer(problem, task, False, solver, case)
+        return layer.function, (layer.load(problem),)
+    own = Scpjax(problem, task, False, solver)
+    previous = own.solve(own.load(problem), None) if later else None
+    return own.function, (own.load(later[0] if later else problem), previous)
 
 
 def _answer(solution: sj.Solution, *gradients: Any) -> Answer:
