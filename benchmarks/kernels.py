@@ -20,7 +20,15 @@ from scpjax.cli.arguments import SOLVERS
 
 PACKAGE = f"{pathlib.Path(sj.__file__).parent}/"
 # These work for a caller, to whom their kernels are charged.
-HELPERS = ("algebra/", "arrays", "fusion/", "linalg/matrix", "linalg/rotated", "linalg/sparse/matrix", "parallel/")
+HELPERS = (
+    "algebra/",
+    "arrays",
+    "fusion/",
+    "linalg/matrix",
+    "linalg/rotated",
+    "linalg/sparse/matrix",
+    "parallel/",
+)
 
 
 class Place(NamedTuple):

@@ -23,10 +23,18 @@ from scpjax.pipeline.checks import (
     raise_unless_optimal,
 )
 from scpjax.pipeline.intake import with_precision, without_tiny_patterns
-from scpjax.pipeline.path import Restated, ScaledSolution, WarmStart, examine, find, restate, restore
+from scpjax.pipeline.path import (
+    Restated,
+    ScaledSolution,
+    WarmStart,
+    examine,
+    find,
+    restate,
+    restore,
+)
 from scpjax.pipeline.stored import stored_jit
 from scpjax.precision import Precision, as_precision
-from scpjax.problems import ConvexProgram, Problem
+from scpjax.problems import Problem
 from scpjax.reductions.bounds import Split, choose_split
 from scpjax.solution import Solution, Status
 from scpjax.solvers.monitor import is_usable

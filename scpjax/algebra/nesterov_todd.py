@@ -95,11 +95,15 @@ class SecondOrderScaling(NamedTuple):
 
         def root(h: Stacked, overlap: Stacked, own_square: Stacked) -> Stacked:
             linear, constant = 2 * mean * _mean(h) - overlap, 2 * _mean(h) ** 2 - own_square
-            return (jnp.sqrt(jnp.maximum(linear**2 - determinant * constant, 0)) - linear) / determinant
+            return (
+                jnp.sqrt(jnp.maximum(linear**2 - determinant * constant, 0)) - linear
+            ) / determinant
 
         fall = jnp.maximum(root(of_s, *sums[:2]), root(of_z, *sums[2:]))
         s0, z0 = _mean(of_s), _mean(of_z)
-        return _at_least(least, fall), s0 * of_z + z0 * of_s - (2 * s0 * z0 - cross) * self._identity
+        return _at_least(least, fall), s0 * of_z + z0 * of_s - (
+            2 * s0 * z0 - cross
+        ) * self._identity
 
     @property
     def _identity(self) -> np.ndarray:
@@ -124,7 +128,9 @@ class AlgebraScaling(NamedTuple):
 
     @staticmethod
     def prepare(block: Block, bases: Any, scaled: Stacked) -> tuple[Spectrum, Spectrum]:
-        frame = Spectrum(Layout((Run(block, len(scaled)),)), scaled.ravel(), scaled.ravel(), (bases,))
+        frame = Spectrum(
+            Layout((Run(block, len(scaled)),)), scaled.ravel(), scaled.ravel(), (bases,)
+        )
         return frame, _decompose(frame.layout, frame.from_peirce(scaled.ravel()))
 
     def target(self, centring: Scalar, correction: Stacked) -> Stacked:

@@ -14,7 +14,6 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
 from scpjax.cvxpy.target import Target, cone_of
 from scpjax.linalg.matrix import SMALL_MATRIX
-from scpjax.linalg.sparse import SparseMatrix
 from scpjax.pipeline.carry import cold_start
 from scpjax.pipeline.checks import ADVICE
 from scpjax.problems import ConeProgram

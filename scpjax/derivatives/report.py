@@ -74,7 +74,9 @@ def report(
         residual = jnp.concatenate(system.residual(side, (dx, u)))
         return system.newton.A.times(dx) + u, residual[len(dx) :], largest(residual)
 
-    changes, left, errors = jax.vmap(solved)((tops, jax.vmap(spectrum.to_peirce)(jnp.stack(bottoms))))
+    changes, left, errors = jax.vmap(solved)(
+        (tops, jax.vmap(spectrum.to_peirce)(jnp.stack(bottoms)))
+    )
     sound = errors <= MAX_SOLVE_ERROR[name]
     margin, settled = jnp.asarray(jnp.inf, name), usable
     if form.softness is None:

@@ -87,7 +87,10 @@ def _residual(newton: NewtonSystem, weights: Element, right_side: Pair, solution
 @jax.default_matmul_precision("highest")
 def _solve(system: System, right_side: Pair) -> Pair:
     hessian, A, spectrum, weights = system.hessian, system.A, system.spectrum, system.pair_weights
-    delta, curvature = REGULARISATION[weights.dtype.name], _typical_curvature(hessian, spectrum, weights)
+    delta, curvature = (
+        REGULARISATION[weights.dtype.name],
+        _typical_curvature(hessian, spectrum, weights),
+    )
     newton = NewtonSystem.of(hessian, A.formed() if isinstance(A, Scaled) else A, spectrum)
     factor = newton.factor(weights / (1 - weights + delta / curvature * weights), delta * curvature)
     return _refine(_Factored(newton, weights, factor), right_side)

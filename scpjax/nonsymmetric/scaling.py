@@ -100,7 +100,11 @@ class BarrierScaling:
     def _correction(self, ds: Triple, dz: Triple) -> Triple:
         """−½∇³F[Δp, ∇²F⁻¹Δd]."""
         barrier, p = self.barrier, _pair(self.block, self.s, self.z)[0]
-        (first, second), squared, linear = barrier.columns, barrier.squared_form, barrier.linear_form
+        (first, second), squared, linear = (
+            barrier.columns,
+            barrier.squared_form,
+            barrier.linear_form,
+        )
         u, dd = _pair(self.block, ds, dz)
         k = once([p @ dd / 3, first @ dd, second @ dd])
         v = p * k[0] + first * k[1] + second * k[2]

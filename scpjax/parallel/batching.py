@@ -140,7 +140,9 @@ def _run(
         own = jax.tree.map(lambda a: _in_lanes(a, first, batch.size), mapped)
         found = with_shared(functools.partial(batch.map, inner, flags), own)
         return [
-            lax.dynamic_update_slice_in_dim(whole, jnp.moveaxis(part, -1, 0), first, 0, allow_negative_indices=False)
+            lax.dynamic_update_slice_in_dim(
+                whole, jnp.moveaxis(part, -1, 0), first, 0, allow_negative_indices=False
+            )
             for whole, part in zip(results, found, strict=True)
         ]
 

@@ -62,7 +62,11 @@ def in_lanes(equation: JaxprEqn, values: list[Any], varies: list[bool], width: i
     if name == "reduce":
         # The second half of the operands are the initial values.
         count = len(values) // 2
-        return None if any(varies[count:]) else primitive.bind(*map(full, range(count)), *values[count:], **parameters)
+        return (
+            None
+            if any(varies[count:])
+            else primitive.bind(*map(full, range(count)), *values[count:], **parameters)
+        )
     if name in UNCHANGED:
         return primitive.bind(*map(full, range(len(values))), **parameters)
     if name in EXTENDED and not any(varies[1:]) and parameters.get("dimensions") is None:

@@ -86,8 +86,15 @@ class Lockstep:
             pairs = list(map(read, equation.invars))
             values, varies = [value for value, _ in pairs], tuple(flag for _, flag in pairs)
             after = results_vary(equation, varies)
-            with equation.ctx.manager, source_info_util.user_context(equation.source_info.traceback):
-                if equation.primitive.name == "while" and any(varies) and not is_mapped_loop(equation):
+            with (
+                equation.ctx.manager,
+                source_info_util.user_context(equation.source_info.traceback),
+            ):
+                if (
+                    equation.primitive.name == "while"
+                    and any(varies)
+                    and not is_mapped_loop(equation)
+                ):
                     live = tuple(variable in used for variable in equation.outvars)
                     results = self._while(equation, values, varies, live, mask)
                 else:
@@ -199,7 +206,9 @@ class Lockstep:
         for number in order:
             branch, taken = branches[number], members_of(number)
 
-            def merge(results: list, branch: Any = branch, taken: Array = taken, is_blank: bool = is_blank) -> list:
+            def merge(
+                results: list, branch: Any = branch, taken: Array = taken, is_blank: bool = is_blank
+            ) -> list:
                 own = take(branch, taken)
                 return own if is_blank else self._choose(taken, own, results)
 

@@ -63,7 +63,9 @@ def equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> Candidat
         return unevenness(entries, *([] if curvature is None else [column**2 * curvature]))
 
     settled = jnp.array([0, jnp.inf], A.dtype)
-    return Candidates(rows, columns, when(differs, lambda _: jax.vmap(measure)(rows, columns), settled))
+    return Candidates(
+        rows, columns, when(differs, lambda _: jax.vmap(measure)(rows, columns), settled)
+    )
 
 
 def unevenness(*arrays: Array) -> Scalar:
@@ -121,7 +123,11 @@ def _ruiz(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Element,
         most, least = together(highest(sizes), lowest(sizes))
         goes_on = ((most > BALANCED) | (least < 1 / BALANCED)) & (last.count + 1 < RUIZ_PASSES)
         steps = lax.rsqrt(sizes)
-        return last.replace(count=last.count + 1, goes_on=goes_on), row * steps[:m], column * steps[m:]
+        return (
+            last.replace(count=last.count + 1, goes_on=goes_on),
+            row * steps[:m],
+            column * steps[m:],
+        )
 
     m, n = A.shape
     start = _Passes.of(A.dtype, goes_on=True), jnp.ones(m, A.dtype), jnp.ones(n, A.dtype)

@@ -66,7 +66,9 @@ class Origin(Reduction):
         )
 
 
-def cancel(times: Operator, transposed: Operator, cost: Array, eps: float) -> tuple[Array, Array, Scalar]:
+def cancel(
+    times: Operator, transposed: Operator, cost: Array, eps: float
+) -> tuple[Array, Array, Scalar]:
     """The y that makes cost − My least, that remainder, and the largest entry of the cost.
 
     If little is won, they are zero, the cost and zero. `times` and `transposed` apply M and Mᵀ, and
@@ -80,7 +82,9 @@ def cancel(times: Operator, transposed: Operator, cost: Array, eps: float) -> tu
         before = jnp.maximum(1 - last.total_gain + last.gain - noise, noise**2)
         return (last.gain > LEAST_GAIN * before) & (last.iterations < MAX_STEPS)
 
-    normal = conjugate_gradients(lambda y: transposed(times(y)), lambda y: y, transposed(unit), goes_on)
+    normal = conjugate_gradients(
+        lambda y: transposed(times(y)), lambda y: y, transposed(unit), goes_on
+    )
     left = unit - times(normal.solution)
     (share,) = together(dot(left, left))
     moves = (share < WORTHWHILE**2) & (share > (ROUNDING_UNITS * eps) ** 2)

@@ -105,10 +105,18 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     form, eps = chain.form, float(jnp.finfo(data_dtype).eps)
     layout, gradient, curvature = form.layout, form.objective.gradient(start), _curvature(form)
     rows, columns, of_matrices = equilibrate(layout, form.A, curvature)
-    plain, balanced = of_matrices + jax.vmap(unevenness)(rows * form.b[None], columns * gradient[None])
+    plain, balanced = of_matrices + jax.vmap(unevenness)(
+        rows * form.b[None], columns * gradient[None]
+    )
     row, column = (jnp.where(balanced < EVENER * plain, *both[::-1]) for both in (rows, columns))
 
-    b, gradient, x, z, cancelled = row * form.b, column * gradient, None, None, jnp.zeros_like(plain)
+    b, gradient, x, z, cancelled = (
+        row * form.b,
+        column * gradient,
+        None,
+        None,
+        jnp.zeros_like(plain),
+    )
     if chain.is_dual:
         A = Scaled(form.A, jnp.where(form.active, row, 0), column)
         x, b, cancelled = cancel(A.__matmul__, A.__rmatmul__, b, eps)

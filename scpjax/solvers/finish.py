@@ -23,11 +23,11 @@ from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, Packed, norm, together, total
 from scpjax.linalg.matrix import Vector
 from scpjax.parallel.batching import only_if, select
-from scpjax.solvers.step import Candidate, Model, Residuals
+from scpjax.solvers.step import REGULARISATION, Candidate, Model, Residuals
 from scpjax.solvers.warm import Warm
 
-# The least inverse weight, which must leave the factor some correct digits.
-REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
+# Solves are refined down to this share of the tolerance.
+ACCURACY = 1e-4
 # From this relative gap on, a multiplier and its slack are far enough apart to tell which vanishes.
 FIRST_GAP = 2e-2
 # A trial goes on while each step leaves less than this share of its error. At a degenerate solution
@@ -95,8 +95,12 @@ class Finish:
         # Rounded equalities may contradict each other, and their multipliers must not run away.
         least = REGULARISATION[dtype.name] + form.least_ridge * form.layout.is_equality
         weights = gamma / (1 - gamma + least.astype(dtype))
-        side, unrefined = -jnp.concatenate([at.dual, at.primal]), jnp.asarray(jnp.inf, dtype)
-        return Model(projection.frame, weights, 1 / weights, side, unrefined)
+        inverse_weights = (1 - gamma) / jnp.maximum(gamma, jnp.finfo(dtype).tiny ** 0.25)
+        side, accuracy = (
+            -jnp.concatenate([at.dual, at.primal]),
+            jnp.asarray(ACCURACY * self.tol, dtype),
+        )
+        return Model(projection.frame, weights, inverse_weights, side, accuracy)
 
     def _project(self, state: FinishState, iterate: Candidate, wait: Any) -> Projection:
         form, before, is_equality = self.form, state.schedule, self.form.layout.is_equality
@@ -113,7 +117,7 @@ class Finish:
         running = is_plain & (error < before.bound)
         # The first step may still be finding the active set, and need only do no harm.
         is_first, gap = before.bound == jnp.inf, iterate.gap
-        bound = jnp.where(is_first, HARM * jnp.maximum(error, gap), CONTRACTION * error)
+        bound = jnp.where(is_first, jnp.maximum(error, gap), CONTRACTION * error)
         # However the earlier trials fall, one comes as the method reaches the tolerance.
         later = jnp.maximum(wait * gap, jnp.where(gap > self.tol, self.tol, 0))
         schedule = before.replace(
@@ -122,9 +126,6 @@ class Finish:
             next_gap=jnp.where(running, jnp.minimum(before.next_gap, later), before.next_gap),
         )
         return Projection(x, projected, frame, gamma, schedule)
-
-
-HARM = 1.0
 
 
 def _idle(dtype: np.dtype) -> Schedule:

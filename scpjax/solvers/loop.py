@@ -112,7 +112,9 @@ class NewtonLoop:
         model = either(
             finishing,
             lambda: self._finish.model(projection, at),
-            lambda: either(inside, lambda: course.model, lambda: method.model(state.multiplier, at)),
+            lambda: either(
+                inside, lambda: course.model, lambda: method.model(state.multiplier, at)
+            ),
         )
         factored = Factored.of(form, at.x, model)
         solution, direction = self._solve(factored, on_path, state.path, course)
@@ -196,7 +198,9 @@ class NewtonLoop:
 
 def _handed_over(state: State, condition: Flag) -> State:
     """If `condition` holds, turn to the other method, which is still at its start."""
-    turn = state.turn.replace(inside=state.turn.inside ^ condition, rescued=state.turn.rescued | condition)
+    turn = state.turn.replace(
+        inside=state.turn.inside ^ condition, rescued=state.turn.rescued | condition
+    )
     finish, log = state.finish.reopened(condition), state.log.reopened(condition)
     return state._replace(finish=finish, turn=turn, log=log)
 

@@ -10,15 +10,18 @@ from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.fusion import dot, together
-from scpjax.linalg.krylov import refined_solve
 from scpjax.linalg.matrix import Vector, transpose_times
 from scpjax.linalg.newton import Factor, NewtonSystem
+from scpjax.linalg.refinement import refined_solve
 
 Unknowns = Float[Array, " n+dim"]
 """dx and then dz, which is in Peirce coordinates. A right-hand side has the same form."""
 
 # This keeps the Newton matrix definite.
 RIDGE = {"float64": 1e-12, "float32": 1e-6}
+# This is added to inverse weights that may vanish. More would leave an error in the rows, and less
+# would drown the other weights in rounding.
+REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
 
 
 class Candidate(NamedTuple):
@@ -105,8 +108,13 @@ class NewtonStep(NamedTuple):
     def of(cls, form: Form, at: Residuals, frame: Spectrum, solution: Unknowns) -> "NewtonStep":
         dx, dz = jnp.split(solution, [len(at.x)])
         z, image = at.z + frame.from_peirce(dz), form.A @ dx
-        overlap, slope = together(dot(z, at.primal + image), dot(at.gradient, at.x))
-        return cls(dx, image, Candidate(at.x + dx, z, jnp.abs(overlap) / (1 + jnp.abs(slope))))
+        x = at.x + dx
+        overlap, slope, support = together(
+            dot(z, at.primal + image), dot(at.gradient, x), dot(form.b, z)
+        )
+        # Objectives that lie far apart are as promising: the point may be a certificate.
+        gap = jnp.minimum(jnp.abs(overlap) / (1 + jnp.abs(slope)), 1 / jnp.abs(slope + support))
+        return cls(dx, image, Candidate(x, z, gap))
 
 
 def ridge(form: Form) -> float:

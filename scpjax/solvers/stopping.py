@@ -23,7 +23,9 @@ DECIDED = 1e-2
 KINK = 30.0
 
 
-def judge(entry: Reduction, chain: Chain, scaling: Scaling, tolerances: Tolerances, x: Vector, z: Element) -> Verdict:
+def judge(
+    entry: Reduction, chain: Chain, scaling: Scaling, tolerances: Tolerances, x: Vector, z: Element
+) -> Verdict:
     """Measure a candidate for `chain.form`, after moving s and z into their cones.
 
     The residuals are those of the caller's own data. The reduced form must pass the same test,
@@ -48,7 +50,7 @@ def judge(entry: Reduction, chain: Chain, scaling: Scaling, tolerances: Toleranc
         dot(s, z),
         _alignment(form, s, z, target),
         _ray(form, x, (image + recession) / scaling.shrink, rounding),
-        norm(transpose_times(form.A, z)),
+        norm(_defects(form, z)),
     )
     primal, dual, own_primal, own_dual = together(
         stated.primal.relative, stated.dual.relative, *_guarded(form, image, reduced, in_b, in_q)
@@ -73,7 +75,9 @@ def judge(entry: Reduction, chain: Chain, scaling: Scaling, tolerances: Toleranc
         of_rows, of_columns = _on_scale(promised, target, of_rows, of_columns)
         least, exact = jnp.maximum(target, rounding), CERTIFICATE_TOL[x.dtype.name]
         own_primal, own_dual = _on_scale(least, target, own_primal, own_dual)
-        infeasibility, unboundedness = _on_scale(max(exact, rounding), exact, infeasibility, unboundedness)
+        infeasibility, unboundedness = _on_scale(
+            max(exact, rounding), exact, infeasibility, unboundedness
+        )
     measures = Measures.of(
         x.dtype,
         objective=entry.recover_value(stated.value),
@@ -118,6 +122,14 @@ def _alignment(form: Form, s: Element, z: Element, tol: Scalar) -> tuple[Scalar 
     if form.layout.is_polyhedral:
         return undecided, 0.0, 0.0, 0.0
     return undecided, norm(form.layout.misalignment(s, z)), norm(s), norm(z)
+
+
+def _defects(form: Form, z: Element) -> Array:
+    """What must vanish in a proof of infeasibility. A smoothed row can prove nothing."""
+    image = transpose_times(form.A, z)
+    if form.softness is None:
+        return image
+    return jnp.append(image, jnp.where(form.layout.is_equality | form.layout.is_nonsymmetric, 0, z))
 
 
 def _ray(form: Form, x: Vector, outside: Element, rounding: float) -> tuple | None:

@@ -9,7 +9,7 @@ import scipy.sparse
 import scpjax as sj
 from scpjax.form import Point
 from scpjax.linalg import matrix
-from scpjax.pipeline.path import find, finish, restate
+from scpjax.pipeline.path import find, restate, restore
 from scpjax.reductions import bounds
 
 CLARABEL_CONES = {
@@ -36,7 +36,7 @@ def small_problems_change_sides(monkeypatch):
 def through_dual(problem, split=None):
     restated = restate(problem, split or bounds.choose_split(problem, 1.0), None)
     assert restated.chain.is_dual
-    return finish(restated, find(restated, SOLVER, None))
+    return restore(restated, find(restated, *SOLVER.split(), None, restated.start.dtype))
 
 
 traced = jax.jit(through_dual)

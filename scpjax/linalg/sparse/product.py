@@ -65,7 +65,9 @@ class Tables(NamedTuple):
         if self.long:
             product += _spread(jnp.concatenate([*map(sums, self.long)]), self.places)
         if (block := self.block) is not None:
-            full = jnp.matmul(take(data, block.entries), take(x, block.columns), precision="highest")
+            full = jnp.matmul(
+                take(data, block.entries), take(x, block.columns), precision="highest"
+            )
             product += _spread(full, _places(len(product), block.rows))
         return product
 

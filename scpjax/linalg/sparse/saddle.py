@@ -17,7 +17,7 @@ from scpjax.algebra.layout import Layout
 from scpjax.arrays import sum_at, take
 from scpjax.limits import memory_limit
 from scpjax.linalg.dense.cholesky import FIRST_SHIFT
-from scpjax.linalg.matrix import Vector, diagonal
+from scpjax.linalg.matrix import Vector, diagonal, transpose_times
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse.elimination import (
     ENTRY_COST,
@@ -49,7 +49,6 @@ class FactorPlan:
     Attributes:
         couplings: The entries of P below its diagonal.
         merged: If positions in A repeat, the distinct position of each entry.
-        late: The entries of A in rows that may be eliminated after their variables.
     """
 
     elimination: Elimination
@@ -57,7 +56,6 @@ class FactorPlan:
     parts: list[Part]
     couplings: Indices
     merged: Indices | None
-    late: Indices
 
 
 @functools.lru_cache(PLANS_KEPT)
@@ -105,8 +103,7 @@ def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> FactorPlan | None
     sources = sources_of(
         elimination, np.concatenate([every, below]), np.concatenate([every, right])
     )
-    late = np.flatnonzero(elimination.places[n + A.rows] > elimination.places[A.columns])
-    return FactorPlan(elimination, sources, parts, couplings, merged, late)
+    return FactorPlan(elimination, sources, parts, couplings, merged)
 
 
 class SparseFactor(eqx.Module):
@@ -129,7 +126,7 @@ class SparseFactor(eqx.Module):
     ) -> "SparseFactor":
         matrix, spectrum = A.A, A.spectrum
         assert isinstance(matrix, SparseMatrix) and spectrum is not None
-        (_, n), info, pattern = matrix.shape, jnp.finfo(weights.dtype), matrix.pattern
+        n, info = matrix.shape[1], jnp.finfo(weights.dtype)
         data = matrix.data
         if plan.merged is not None:
             data = sum_at(int(plan.merged.max()) + 1, plan.merged, data)
@@ -139,14 +136,10 @@ class SparseFactor(eqx.Module):
             for part, bases, own in zip(plan.parts, spectrum.bases, inverse_weights, strict=True)
         ]
 
-        # A variable that goes before a row of large weight needs a pivot of this size, or the
-        # rounding error that it leaves on the row's diagonal outweighs the inverse weight.
+        # The diagonal grows by the rounding error of H + AᵀWA, as that of a dense factor does.
         curvature = jnp.zeros(n, data.dtype) if hessian is None else diagonal(hessian)
-        size = curvature
-        if len(plan.late):
-            row_weights = 1 / jnp.concatenate([part.inverse_weights for part in values])
-            terms = take(matrix.data, plan.late) ** 2 * take(row_weights, pattern.rows[plan.late])
-            size += sum_at(n, pattern.columns[plan.late], terms)
+        row_weights = 1 / jnp.concatenate([part.inverse_weights for part in values])
+        size = curvature + transpose_times(matrix.with_data(matrix.data**2), row_weights)
         ridge = ridge + FIRST_SHIFT * info.eps * size
 
         signs = np.concatenate([np.zeros(0), *(part.signs for part in plan.parts)])

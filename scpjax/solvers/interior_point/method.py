@@ -25,17 +25,14 @@ from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Flag, Packed, dot, norm, together
 from scpjax.linalg.matrix import Vector
 from scpjax.solvers.interior_point.scaling import ConeScaling
-from scpjax.solvers.step import Candidate, Model, Residuals, Unknowns
+from scpjax.solvers.step import REGULARISATION, Candidate, Model, Residuals, Unknowns
 
 # A step solves for the rates, the predictor and the corrector.
 SOLVES = 3
 # A short step goes the first share of the way to the boundary, and a full step the second.
 TO_BOUNDARY = (0.9, 0.99)
-# These are added to the inverse weights in the factor. Too much leaves an error in the rows, and
-# too little drowns the other weights in rounding.
-CONE_REGULARISATION = {"float64": 1e-14, "float32": 1e-6}
-CURVED_REGULARISATION = {"float64": 1e-8, "float32": 1e-4}
-EQUALITY_REGULARISATION = {"float64": 1e-8, "float32": 1e-3}
+# On the way to a certificate s may vanish beside z, and all inverse weights with it. Beyond this
+# ratio the regularisation shrinks too.
 IMBALANCE = 100.0
 # Refinement would double the cost of a step. It begins once a step has left the residuals this
 # share above their target, and stops at the second share of them.
@@ -69,11 +66,6 @@ class State(NamedTuple):
     @property
     def is_diverging(self) -> Flag:
         return self.scalars.kappa > DIVERGING
-
-    @property
-    def guess(self) -> Scalar:
-        """The multiple of the iterate that is the guess at the rates."""
-        return (self.scalars.kappa < 1).astype(self.x.dtype)
 
 
 class Terms(Packed):
@@ -164,19 +156,23 @@ class InteriorPointMethod:
             is_refined=jnp.maximum(*sizes) >= own.allowed,
         )
 
-        name, is_near = x.dtype.name, state.guess > 0
-        least = np.where(layout.is_nonsymmetric, CURVED_REGULARISATION[name], CONE_REGULARISATION[name])
-        least = np.where(layout.is_equality, EQUALITY_REGULARISATION[name], least).astype(name)
-        # On the way to a certificate s may vanish beside z, and all inverse weights with it.
-        least *= jnp.fmin(1, IMBALANCE * of_s / of_z) if layout.dim > layout.equalities else 1
+        is_near = self._guess(state) > 0
+        least = REGULARISATION[x.dtype.name] * jnp.where(
+            of_s > 0, jnp.minimum(1, IMBALANCE * of_s / of_z), 1
+        )
         model = Model(
             frame,
             1 / (inverse_weights + least),
             inverse_weights,
-            jnp.where(is_near, jnp.concatenate([-at.dual, s - at.primal]), jnp.concatenate([-q, b])),
+            jnp.where(
+                is_near, jnp.concatenate([-at.dual, s - at.primal]), jnp.concatenate([-q, b])
+            ),
             accuracy=jnp.where(terms.is_refined, ACCURACY * terms.size, jnp.inf),
         )
-        dual, primal = at.dual - jnp.where(is_near, 0, q), at.primal + s + jnp.where(is_near, 0, b)
+        dual, primal = (
+            at.dual - jnp.where(own.kappa < 1, 0, q),
+            at.primal + s + jnp.where(own.kappa < 1, 0, b),
+        )
         residuals = jnp.concatenate([dual, frame.to_peirce(primal)])
         gap_row = jnp.concatenate([2 * at.gradient - q, frame.to_peirce(b)])
         return Course(model, scaling, residuals, gap_row, terms)
@@ -193,8 +189,8 @@ class InteriorPointMethod:
     ) -> Direction:
         """The direction for the `solution` of that side, and how far it may go."""
         scaling, terms, kappa = course.scaling, course.terms, state.scalars.kappa
-        centring, guess, before = last.next_centring, state.guess, last.lengths
-        share, expected = 1 - centring, (centring - 1) * (1 - guess)
+        centring, guess, before = last.next_centring, self._guess(state), last.lengths
+        share, expected = 1 - centring, (centring - 1) * (kappa >= 1)
         tau_target = centring * terms.mu - kappa - before.dtau * before.dkappa
 
         along, along_rates = together(dot(course.gap_row, solution), dot(course.gap_row, rates))
@@ -213,8 +209,10 @@ class InteriorPointMethod:
         """Go most of the way to the boundary, and divide by the new τ."""
         (x, s, z, own), frame, lengths = state, course.scaling.frame, direction.lengths
         (short, full), inverse_step = TO_BOUNDARY, lengths.inverse_step
-        length = jnp.minimum(1, (short + (full - short) / jnp.maximum(inverse_step, 1)) / inverse_step)
-        tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * state.guess
+        length = jnp.minimum(
+            1, (short + (full - short) / jnp.maximum(inverse_step, 1)) / inverse_step
+        )
+        tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * self._guess(state)
 
         root, (dx, dz) = course.scaling.root, jnp.split(direction.change, [len(x)])
         ds = root * (direction.target - root * dz)
@@ -231,6 +229,14 @@ class InteriorPointMethod:
             allowed=jnp.where(course.terms.is_refined, 0, (1 + SLOPPY * length) * nominal),
         )
         return State(x, s, z, scalars)
+
+    def _guess(self, state: State) -> Scalar:
+        """The multiple of the iterate that is the guess at the rates.
+
+        With matrix blocks it is zero. A guess there costs digits on problems with no interior.
+        """
+        is_entrywise = all(stack.block.rank <= 2 for stack in self.form.layout.stacks)
+        return (is_entrywise & (state.scalars.kappa < 1)).astype(state.x.dtype)
 
     @property
     def _q(self) -> Vector:

@@ -62,11 +62,15 @@ class MultiplierMethod:
         ε|λ_min|, at which the dual residual would stall.
         """
         spectrum, accuracy = state.spectrum, ACCURACY * self.tol
-        weights = rates(self.form, state.mu) * (sensitivity(spectrum) + _visibility(spectrum, at.dual))
+        weights = rates(self.form, state.mu) * (
+            sensitivity(spectrum) + _visibility(spectrum, at.dual)
+        )
         info = jnp.finfo(weights.dtype)
         accuracy = jnp.where(state.mu * info.eps > accuracy, accuracy, jnp.inf)
         inverse_weights = 1 / jnp.maximum(weights, info.tiny**0.25)
-        return Model(spectrum, weights, inverse_weights, jnp.pad(-at.dual, (0, len(at.z))), accuracy)
+        return Model(
+            spectrum, weights, inverse_weights, jnp.pad(-at.dual, (0, len(at.z))), accuracy
+        )
 
     def advance(
         self, at: Residuals, step: NewtonStep, factored: Factored, balance: Scalar, state: State

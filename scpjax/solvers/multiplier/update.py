@@ -76,7 +76,8 @@ def update(form: Form, factored: Factored, primal: Element, top: Scalar, state: 
     first = _Attempt.of(w.dtype, mu=2 * wanted, share=4, again=due), state.w, spectrum
     last, *moved = lax.while_loop(lambda carry: carry[0].again, attempt, first)
     scalars = state.scalars.replace(
-        mu=jnp.where(due, last.mu, state.mu), inner_steps=jnp.where(due, 0, state.scalars.inner_steps)
+        mu=jnp.where(due, last.mu, state.mu),
+        inner_steps=jnp.where(due, 0, state.scalars.inner_steps),
     )
     return State(jnp.where(due, state.x + last.share * d, state.x), *moved, scalars)
 
@@ -98,7 +99,9 @@ def _plan(form: Form, factored: Factored, primal: Element, top: Scalar, state: S
         highest(jnp.where(is_logarithm(layout), (r + image) * layout.unit.astype(dtype) / room, 0)),
         norm(jnp.where(layout.is_half_line | layout.is_equality, 0, r + image)),
     )
-    mu = jnp.minimum(state.scalars.growth * state.mu, jnp.maximum(1 / rise, LEAST_GROWTH * state.mu))
+    mu = jnp.minimum(
+        state.scalars.growth * state.mu, jnp.maximum(1 / rise, LEAST_GROWTH * state.mu)
+    )
     mu = jnp.minimum(mu, jnp.minimum(MAX_MU[dtype.name], MAX_EXPONENT[dtype.name] / reach))
     return _Plan(w, r, image, d, jnp.maximum(mu, MIN_MU))
 

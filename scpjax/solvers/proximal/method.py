@@ -80,7 +80,10 @@ class EntropicProximal(Solver):
         """Iterate from `start`. Internal."""
         method = ProximalMethod(program, start, self.is_matrix_free(program.layout.dim))
         tolerances = Tolerances(*map(self.tolerance, (data_dtype, start.x.dtype)), data_dtype)
-        test, monitor = StoppingTest(program, start, tolerances), Monitor(self, tolerances, self.max_steps)
+        test, monitor = (
+            StoppingTest(program, start, tolerances),
+            Monitor(self, tolerances, self.max_steps),
+        )
 
         def step(carry: tuple[State, Log]) -> tuple[State, Log]:
             state, length = method.step(carry[0])

@@ -22,6 +22,7 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
 from scpjax.linalg.dense.cholesky import Cholesky, factor
+from scpjax.linalg.krylov import conjugate_gradients
 from scpjax.linalg.matrix import dense
 from scpjax.linalg.rotated import Rotated
 from scpjax.solvers.proximal.program import Program, Rows
@@ -73,44 +74,32 @@ class System(eqx.Module):
 
     def solve(self, top: Element, bottom: Rows, forcing: Scalar | float, floor: float = 0) -> Pair:
         """u and dz. The matrix-free route cuts its residual by `forcing`, or down to `floor`."""
-        solution = self._eliminate(top, bottom)
+        u, dz = self._eliminate(top, bottom)
         if isinstance(self.first, Cholesky):
-            return solution
-        times, preconditioner = self._first_block(), self.first
+            return u, dz
+        first_block, n, zero = self._first_block(), len(top), jnp.zeros_like(bottom)
 
-        def apply(pair: Pair) -> Element:
-            return times(pair[0]) + self._transpose_times(pair[1])
+        # Every direction meets the second row with zero, so the solution keeps meeting it.
+        def times(both: Array) -> Array:
+            return jnp.append(first_block(both[:n]) + self._transpose_times(both[n:]), zero)
 
-        def precondition(residual: Element) -> tuple[Pair, Scalar]:
-            # Every direction meets the second row with zero, so the solution keeps meeting it.
-            u, dz = self._eliminate(residual, jnp.zeros_like(bottom))
-            return (u, dz), u @ (preconditioner * u) + self.delta * dz @ dz
+        def precondition(residual: Array) -> Array:
+            return jnp.concatenate(self._eliminate(residual[:n], zero))
 
-        def unfinished(carry: tuple) -> Array:
-            count, *_, size = carry
-            return (size > target) & (count < MAX_ITERATIONS)
-
-        def iteration(carry: tuple) -> tuple:
-            count, solution, residual, direction, _, size = carry
-            image = apply(direction)
-            curvature = direction[0] @ image
-            length = jnp.where(curvature > 0, size / curvature, 0)
-            solution = jax.tree.map(lambda a, d: a + length * d, solution, direction)
-            residual -= length * image
-            steepest, new_size = precondition(residual)
-            direction = jax.tree.map(lambda a, d: a + new_size / size * d, steepest, direction)
-            new_size = jnp.where(curvature > 0, new_size, 0)
-            return count + 1, solution, residual, direction, steepest[1], new_size
-
-        residual = top - apply(solution)
-        steepest, size = precondition(residual)
-        reference = solution[0] @ (preconditioner * solution[0])
+        side = jnp.append(top, zero) - times(jnp.append(u, dz))
+        size, reference = side @ precondition(side), u @ (self.first * u)
         target = jnp.maximum(forcing**2 * jnp.minimum(size, reference), floor**2)
         target = jnp.maximum(target, jnp.finfo(size.dtype).eps ** 2 * 100 * reference)
-        start = (0, solution, residual, steepest, steepest[1], size)
-        _, (u, dz), _, _, unseen, _ = lax.while_loop(unfinished, iteration, start)
+        change, residual, *_ = conjugate_gradients(
+            times,
+            precondition,
+            side,
+            lambda last: (
+                (last.size > target) & (last.gain > 0) & (last.iterations < MAX_ITERATIONS)
+            ),
+        )
         # For a small δ the iteration barely sees the part of the residual that dz can remove.
-        return u, dz + unseen
+        return u + change[:n], dz + change[n:] + precondition(residual)[n:]
 
     def hessian_times(self, dx: Element) -> Element:
         """∇²f dx."""
