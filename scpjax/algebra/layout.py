@@ -112,6 +112,11 @@ class Layout:
         """Whether every block is a half-line, so that every element is its own eigenvalues."""
         return all(stack.block.dim == 1 for stack in self.stacks)
 
+    @property
+    def has_matrices(self) -> bool:
+        """Whether any block has more than two eigenvalues."""
+        return any(stack.block.rank > 2 for stack in self.stacks)
+
     @functools.cached_property
     def is_nonsymmetric(self) -> np.ndarray:
         return self.per_row(lambda block: isinstance(block, Nonsymmetric), bool)

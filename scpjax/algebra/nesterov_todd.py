@@ -9,7 +9,7 @@ takes z, and its inverse takes s, to one point λ. In that frame's Peirce coordi
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -169,7 +169,7 @@ def _determinant(mean: Array, square: Array) -> Array:
 
 def _decompose(layout: Layout, interior: Element) -> Spectrum:
     """Decompose an interior point of one stack, whose eigenvalues are positive likewise."""
-    ((block, copies, _),) = layout.stacks
+    block, copies = cast(Block, layout.runs[0].block), layout.runs[0].copies
     eigenvalues, bases = map_blocks(block.decompose, interior.reshape(copies, block.dim))
     (peak,) = reduce_axes([highest(jnp.abs(eigenvalues))], [1])
     eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(interior.dtype).eps * peak[:, None])

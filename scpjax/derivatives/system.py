@@ -101,7 +101,7 @@ def _typical_curvature(hessian: Matrix | None, spectrum: Spectrum, weights: Elem
 
     The units were chosen before the solution was known, and may leave all of it far from 1.
     """
-    curved = (weights > 0) & (weights < 1) & (spectrum.left != spectrum.right)
+    curved = (weights > 0) & (weights < 1) & ~spectrum.layout.is_diagonal
     sizes = jnp.where(curved, weights / (1 - weights), 0)
     sizes = sizes if hessian is None else jnp.concatenate([sizes, diagonal(hessian)])
     most, least = together(highest(sizes), lowest(jnp.where(sizes > 0, sizes, jnp.inf)))

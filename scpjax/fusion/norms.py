@@ -63,7 +63,9 @@ def together(*trees: Any) -> Any:
         size = max(own.terms.size for own in pending)
         pending = [_padded(own, size) for own in pending]
     values = iter(reduce_axes(pending, range(pending[0].terms.ndim)))
-    return structure.unflatten([next(values) if isinstance(a, Pending) else a for a in leaves])
+    return jax.tree.unflatten(
+        structure, [next(values) if isinstance(a, Pending) else a for a in leaves]
+    )
 
 
 def reduce_axes(pending: Sequence[Pending], axes: Sequence[int]) -> Sequence[Array]:

@@ -17,8 +17,8 @@ Scalar = Float[Array, ""]
 class Coefficients(Packed):
     iterations: Scalar
     length: Scalar
-    size: Scalar
-    """rᵀM⁻¹r before the last iteration."""
+    inverse_size: Scalar
+    """The reciprocal of rᵀM⁻¹r before the last iteration, or 0 to begin the directions afresh."""
     gain: Scalar
     """How much that iteration lowered the squared energy norm of the error."""
     total_gain: Scalar
@@ -30,6 +30,36 @@ class Iterate(NamedTuple):
     direction: Vector
     coefficients: Coefficients
 
+    @classmethod
+    def at_zero(cls, right_side: Vector) -> "Iterate":
+        zero = jnp.zeros_like(right_side)
+        return cls(zero, right_side, zero, Coefficients.of(zero.dtype))
+
+    def advance(self, times: Operator, preconditioned: Vector, is_plain: Flag | bool) -> "Iterate":
+        """One iteration, given M⁻¹r. A plain one adds that as it is, and the next begins afresh."""
+        solution, residual, direction, last = self
+        if is_plain is True:
+            now = last.replace(iterations=last.iterations + 1)
+            return Iterate(
+                solution + preconditioned, residual - times(preconditioned), direction, now
+            )
+        (size,) = together(dot(residual, preconditioned))
+        direction = preconditioned + size * last.inverse_size * direction
+        image = times(direction)
+        # `size` equals this slope until rounding takes over, and would then give a wild step.
+        slope, curvature = together(dot(residual, direction), dot(image, direction))
+        length = jnp.where(is_plain, 1, _ratio(slope, curvature))
+        now = last.replace(
+            iterations=last.iterations + 1,
+            length=length,
+            inverse_size=jnp.where(is_plain, 0, _ratio(1.0, size)),
+            gain=length * slope,
+            total_gain=last.total_gain + length * slope,
+        )
+        return Iterate(
+            solution + now.length * direction, residual - now.length * image, direction, now
+        )
+
 
 def conjugate_gradients(
     times: Operator,
@@ -38,34 +68,12 @@ def conjugate_gradients(
     goes_on: Callable[[Coefficients], Flag],
 ) -> Iterate:
     """Iterate from zero on a semidefinite system: once, and then while `goes_on`."""
-
-    def iteration(before: Iterate) -> Iterate:
-        solution, residual, direction, last = before
-        preconditioned = precondition(residual)
-        (size,) = together(dot(residual, preconditioned))
-        direction = preconditioned + _ratio(size, last.size) * direction
-        image = times(direction)
-        # `size` equals this slope until rounding takes over, and would then give a wild step.
-        slope, curvature = together(dot(residual, direction), dot(image, direction))
-        length = _ratio(slope, curvature)
-        now = last.replace(
-            iterations=last.iterations + 1,
-            length=length,
-            size=size,
-            gain=length * slope,
-            total_gain=last.total_gain + length * slope,
-        )
-        return Iterate(
-            solution + now.length * direction, residual - now.length * image, direction, now
-        )
-
-    zero = jnp.zeros_like(right_side)
     return lax.while_loop(
         lambda last: (last.coefficients.iterations == 0) | goes_on(last.coefficients),
-        iteration,
-        Iterate(zero, right_side, zero, Coefficients.of(zero.dtype)),
+        lambda last: last.advance(times, precondition(last.residual), False),
+        Iterate.at_zero(right_side),
     )
 
 
-def _ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
-    return jnp.where(denominator > 0, numerator / denominator, 0)
+def _ratio(numerator: Scalar | float, denominator: Scalar) -> Scalar:
+    return jnp.where(denominator == 0, 0, numerator / denominator)

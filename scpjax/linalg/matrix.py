@@ -9,6 +9,7 @@ from scpjax.arrays import sum_at, take
 from scpjax.fusion import norm, together
 from scpjax.fusion.norms import reduce_axes
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
+from scpjax.linalg.sparse.matrix import largest_in_rows
 
 Vector = Float[Array, " n"]
 Square = Float[Array, "n n"]
@@ -111,9 +112,7 @@ def largest_entries(matrix: Matrix) -> tuple[Float[Array, " m"], Float[Array, " 
     if not isinstance(matrix, SparseMatrix):
         by_row, by_column = (reduce_axes([norm(matrix)], [axis])[0] for axis in (1, 0))
         return by_row, by_column
-    size, pattern = jnp.abs(matrix.data), matrix.pattern
-    by_row = jnp.zeros(pattern.shape[0], size.dtype).at[pattern.rows].max(size)
-    return by_row, jnp.zeros(pattern.shape[1], size.dtype).at[pattern.columns].max(size)
+    return largest_in_rows(matrix), largest_in_rows(matrix.T)
 
 
 def largest(vector: Array) -> Float[Array, ""]:

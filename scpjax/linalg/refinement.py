@@ -5,46 +5,57 @@ import numpy as np
 from jax import lax
 
 from scpjax.fusion import Flag, Packed, norm, together
-from scpjax.linalg.krylov import Operator, Scalar
+from scpjax.linalg.krylov import Iterate, Operator, Scalar
 from scpjax.linalg.matrix import Vector
 from scpjax.parallel.batching import only_if
 
-# Refinement ends when a sweep leaves this share of the error, or after this many sweeps.
+# Refinement ends after PATIENCE sweeps in a row that each leave this share of the least error so
+# far, or after MAX_SWEEPS.
 SLOW = 0.7
-MAX_SWEEPS = 10
+PATIENCE = 3
+MAX_SWEEPS = 12
 
 
-class _Sweep(Packed):
-    error: Scalar
+class _Progress(Packed):
+    least_error: Scalar
+    idle: Scalar
     improved: Flag
-    goes_on: Flag
 
 
 def refined_solve(
-    times: Operator, solve: Operator, right_side: Vector, unit: Vector, accuracy: Scalar
+    times: Operator,
+    solve: Operator,
+    right_side: Vector,
+    unit: Vector,
+    accuracy: Scalar,
+    is_damped: bool,
 ) -> Vector:
     """`solve`, and refine while that pays, until `unit` times the residual is within `accuracy`.
 
-    If that is infinite, the residual is not even computed. Directions that are much flatter than
-    the regularisation stay damped. A Krylov method would resolve them, and would then follow
-    rounding errors on problems that have no interior.
+    If that is infinite, the residual is not even computed. The sweeps are conjugate gradients,
+    which resolve directions that are much flatter than the regularisation. If `is_damped` they are
+    plain, and leave those alone. The error need not fall, so the result is the best iterate.
     """
     is_refined = accuracy < jnp.inf
 
     def sweep(carry: tuple) -> tuple:
-        count, _, before, solution, residual = carry
-        new = solution + solve(residual)
+        is_first, _, last, before, best = carry
+        correction = solve(last.residual)
 
-        def check() -> tuple[_Sweep, Vector]:
-            left = right_side - times(new)
-            (error,) = together(norm(unit * left))
-            pays = (error < SLOW * before.error) & (count + 1 < MAX_SWEEPS)
-            goes_on = pays & (error > accuracy)
-            return before.replace(error=error, improved=error < before.error, goes_on=goes_on), left
+        def checked() -> tuple[Iterate, _Progress]:
+            new = last.advance(times, correction, is_damped or is_first)
+            (error,) = together(norm(unit * new.residual))
+            return new, before.replace(
+                least_error=jnp.fmin(error, before.least_error),
+                idle=jnp.where(error < SLOW * before.least_error, 0, before.idle + 1),
+                improved=error < before.least_error,
+            )
 
-        now, residual = only_if(is_refined, check, (before, residual))
-        solution = jnp.where((count == 0) | now.improved, new, solution)
-        return count + 1, is_refined & now.goes_on, now, solution, residual
+        new, now = only_if(is_refined, checked, (last, before))
+        best = jnp.where(is_first, correction, jnp.where(now.improved, new.solution, best))
+        pays = (now.idle < PATIENCE) & (new.coefficients.iterations < MAX_SWEEPS)
+        return False, is_refined & pays & (now.least_error > accuracy), new, now, best
 
-    start = 0, True, _Sweep.of(unit.dtype, error=np.inf), jnp.zeros_like(right_side), right_side
-    return lax.while_loop(lambda carry: carry[1], sweep, start)[3]
+    first, progress = Iterate.at_zero(right_side), _Progress.of(unit.dtype, least_error=np.inf)
+    start = True, True, first, progress, first.solution
+    return lax.while_loop(lambda carry: carry[1], sweep, start)[-1]

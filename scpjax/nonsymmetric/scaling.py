@@ -38,7 +38,7 @@ FULL_STEP = 0.98
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BarrierScaling:
-    """The step's equation at one iterate, given the `axes` of M and the roots of its eigenvalues."""
+    """The step's equation at one iterate, given M's `axes` and the roots of its eigenvalues."""
 
     block: CurvedBlock
     s: Triple

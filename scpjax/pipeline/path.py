@@ -186,7 +186,8 @@ def _normalised(form: Form, outcome: Outcome, unit: Scalar) -> Point:
     unbounded = outcome.status == Status.dual_infeasible
     cost = dot(objective.q, x) if isinstance(objective, Quadratic) else 1
     cost, support = together(cost, dot(form.b, z))
-    primal_factor = jnp.where(unbounded, -1 / (unit * cost), ~infeasible)
-    dual_factor = jnp.where(infeasible, -1 / (unit * support), ~unbounded)
+    factor = -1 / (unit * jnp.where(unbounded, cost, support))
+    primal_factor = jnp.where(unbounded, factor, ~infeasible)
+    dual_factor = jnp.where(infeasible, factor, ~unbounded)
     s = jnp.where(unbounded, jnp.where(form.layout.is_equality, 0, -(form.A @ x)), s)
     return Point(primal_factor * x, primal_factor * s, dual_factor * z)

@@ -162,7 +162,7 @@ def _finite(data: Any) -> tuple[Any, Bool[Array, ""]]:
     """The data with zeros for what is not finite, and whether all of it was."""
     flags = jax.tree.map(jnp.isfinite, data)
     faults = (together(highest((~flag).astype(np.float32)))[0] for flag in jax.tree.leaves(flags))
-    valid = sum(faults) == 0
+    valid = functools.reduce(jnp.add, faults) == 0
     return jax.tree.map(lambda flag, leaf: jnp.where(flag, leaf, 0), flags, data), valid
 
 

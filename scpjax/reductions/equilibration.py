@@ -71,11 +71,15 @@ def equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> Candidat
 def unevenness(*arrays: Array) -> Scalar:
     """The sum of the squared distances, in octaves, of each array's nonzeros from their mean."""
 
-    def spread(entries: Array, sums: tuple[Scalar, Scalar]) -> Scalar:
-        distance = jnp.abs(_octaves(entries) - sums[0] / jnp.maximum(sums[1], 1))
+    def spread(entries: Array, mean: Scalar) -> Scalar:
+        distance = jnp.abs(_octaves(entries) - mean)
         return total(jnp.where(entries != 0, jnp.minimum(distance, MAX_OCTAVES) ** 2, 0))
 
-    return sum(together(*map(spread, arrays, together(*map(_octave_sums, arrays)))))
+    means = [
+        octaves / jnp.maximum(count, 1) for octaves, count in together(*map(_octave_sums, arrays))
+    ]
+    first, *others = together(*map(spread, arrays, lax.optimization_barrier(jnp.stack(means))))
+    return sum(others, first)
 
 
 def geometric_mean(sizes: Array) -> Scalar:

@@ -17,7 +17,6 @@ from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Flag, dot, length, norm, together
 from scpjax.linalg.krylov import Coefficients, Operator, conjugate_gradients
 from scpjax.linalg.matrix import Vector, transpose_times
-from scpjax.parallel.batching import select
 from scpjax.reductions.reduction import Reduction
 
 # The origin moves if that leaves less than this share of the cost.
@@ -88,4 +87,5 @@ def cancel(
     left = unit - times(normal.solution)
     (share,) = together(dot(left, left))
     moves = (share < WORTHWHILE**2) & (share > (ROUNDING_UNITS * eps) ** 2)
-    return select(moves, (size * normal.solution, size * left, peak), (0, cost, 0))
+    y, remainder = jnp.where(moves, size * normal.solution, 0), jnp.where(moves, size * left, cost)
+    return y, remainder, jnp.where(moves, peak, 0)

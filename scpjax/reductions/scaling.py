@@ -19,6 +19,7 @@ from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Packed, length, lowest, norm, together
 from scpjax.linalg.matrix import Scaled, Vector, diagonal, take_rows
 from scpjax.linalg.sparse import Matrix
+from scpjax.parallel.batching import select
 from scpjax.reductions.equilibration import equilibrate, power_of_two, unevenness
 from scpjax.reductions.origin import Origin, cancel
 from scpjax.reductions.reduction import Chain, Reduction
@@ -108,7 +109,7 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     plain, balanced = of_matrices + jax.vmap(unevenness)(
         rows * form.b[None], columns * gradient[None]
     )
-    row, column = (jnp.where(balanced < EVENER * plain, *both[::-1]) for both in (rows, columns))
+    row, column = select(balanced < EVENER * plain, (rows[1], columns[1]), (rows[0], columns[0]))
 
     b, gradient, x, z, cancelled = (
         row * form.b,

@@ -23,13 +23,17 @@ from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, Packed, norm, together, total
 from scpjax.linalg.matrix import Vector
 from scpjax.parallel.batching import only_if, select
-from scpjax.solvers.step import REGULARISATION, Candidate, Model, Residuals
+from scpjax.solvers.step import Candidate, Model, Residuals
 from scpjax.solvers.warm import Warm
 
+# The least inverse weight in the factor, which must keep some correct digits.
+REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
 # Solves are refined down to this share of the tolerance.
 ACCURACY = 1e-4
 # From this relative gap on, a multiplier and its slack are far enough apart to tell which vanishes.
 FIRST_GAP = 2e-2
+# After a failure the gap must shrink by this factor, which takes either method about two steps.
+PATH_WAIT, MULTIPLIER_WAIT = 1e-2, 1 / 8
 # A trial goes on while each step leaves less than this share of its error. At a degenerate solution
 # Newton's method gains only about a half each step, and the methods do better.
 CONTRACTION = 0.35
@@ -78,16 +82,16 @@ class Finish:
         return FinishState(warm.point.x, z, idle.replace(running=warm.is_near))
 
     def attempt(
-        self, state: FinishState, iterate: Candidate, wait: Any
+        self, state: FinishState, iterate: Candidate, inside: Any
     ) -> tuple[Schedule, Projection]:
         """Go on with a trial, or begin one at the method's `iterate` if it is time to.
 
-        The projection means nothing unless the schedule says that the trial is running. After a
-        failure, the method's gap must shrink by the factor `wait`.
+        The projection means nothing unless the schedule says that the trial is running. `inside`
+        tells whether that method is the interior-point one.
         """
         before = state.schedule
         due = before.running | (iterate.gap <= before.next_gap)
-        projection = only_if(due, lambda: self._project(state, iterate, wait))
+        projection = only_if(due, lambda: self._project(state, iterate, inside))
         return select(due, projection.schedule, before), projection
 
     def model(self, projection: Projection, at: Residuals) -> Model:
@@ -102,7 +106,7 @@ class Finish:
         )
         return Model(projection.frame, weights, inverse_weights, side, accuracy)
 
-    def _project(self, state: FinishState, iterate: Candidate, wait: Any) -> Projection:
+    def _project(self, state: FinishState, iterate: Candidate, inside: Any) -> Projection:
         form, before, is_equality = self.form, state.schedule, self.form.layout.is_equality
         x, z = select(before.running, (state.x, state.z), (iterate.x, iterate.z))
         frame = form.layout.decompose(z + form.A @ x - form.b)
@@ -119,6 +123,7 @@ class Finish:
         is_first, gap = before.bound == jnp.inf, iterate.gap
         bound = jnp.where(is_first, jnp.maximum(error, gap), CONTRACTION * error)
         # However the earlier trials fall, one comes as the method reaches the tolerance.
+        wait = jnp.where(inside, PATH_WAIT, MULTIPLIER_WAIT)
         later = jnp.maximum(wait * gap, jnp.where(gap > self.tol, self.tol, 0))
         schedule = before.replace(
             running=running,

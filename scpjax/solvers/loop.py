@@ -99,10 +99,10 @@ class NewtonLoop:
             inside, lambda: state.path.candidate, lambda: method.iterate(state.multiplier)
         )
 
-        point, finishing = iterate[:2], False
+        point = iterate[:2]
+        finishing: Any = False
         if state.finish is not None:
-            wait = jnp.where(inside, interior_point.FINISH_WAIT, multiplier.FINISH_WAIT)
-            schedule, projection = self._finish.attempt(state.finish, iterate, wait)
+            schedule, projection = self._finish.attempt(state.finish, iterate, inside)
             finishing = schedule.running
             point = select(finishing, projection[:2], point)
         on_path, descending = _unless(inside, finishing), _unless(_unless(True, inside), finishing)
@@ -129,7 +129,7 @@ class NewtonLoop:
 
         advance = functools.partial(method.advance, at, newton, factored, log.progress.balance)
         descended = when(_unless(descending, ~log.is_running), advance, state.multiplier)
-        finish = None if state.finish is None else FinishState(*candidate[:2], schedule)
+        finish = None if state.finish is None else FinishState(candidate.x, candidate.z, schedule)
         state = state._replace(multiplier=descended, finish=finish, log=log)
         return _handed_over(state, self._needs_rescue(state)) if has_both else state
 
@@ -152,9 +152,11 @@ class NewtonLoop:
             )
             return number + 1, first, last
 
-        count = jnp.where(on_path, interior_point.SOLVES, 1)
+        def goes_on(carry: tuple) -> Flag:
+            return (carry[0] == 0) | on_path & (carry[0] < interior_point.SOLVES)
+
         start = (0, right_side, interior_point.Direction.blank(right_side, self.form.b))
-        return lax.while_loop(lambda carry: carry[0] < count, stage, start)[1:]
+        return lax.while_loop(goes_on, stage, start)[1:]
 
     def _observe(self, state: State, candidate: Candidate, inside: Any, finishing: Any) -> Log:
         """Count the step, and measure its candidate unless that plainly cannot end the run."""
@@ -166,11 +168,11 @@ class NewtonLoop:
             # A run that is slow, or will be cut short, must know its progress and its best point.
             late = jnp.minimum(multiplier.EASY_STEPS, monitor.max_steps // 2)
             due |= (log.progress.steps >= late) | monitor.has_passed(log)
-        is_alone = state.path is None or state.turn.rescued
-        patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
-        patience = jnp.where(inside, PATH_PATIENCE, patience)
 
         def measure(log: Log) -> Log:
+            is_alone = state.path is None or state.turn.rescued
+            patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
+            patience = jnp.where(inside, PATH_PATIENCE, patience)
             return monitor.observe(log, self.judge(*candidate[:2]), patience, finishing)
 
         return when(due, measure, log)

@@ -109,9 +109,9 @@ class Log(NamedTuple):
         return self._replace(progress=self.progress.replace(steps=self.progress.steps + 1))
 
     def reopened(self, condition: Flag) -> "Log":
-        """If `condition` holds, the log for another method to go on with. It keeps the best point."""
+        """If `condition` holds, the log for another method to go on with, best point and all."""
         own = self.progress
-        fresh = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
+        fresh: dict[str, Any] = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
         fresh |= {"status": RUNNING, "last_progress": own.steps}
         entries = {key: jnp.where(condition, new, getattr(own, key)) for key, new in fresh.items()}
         return self._replace(progress=own.replace(**entries))

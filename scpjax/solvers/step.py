@@ -19,9 +19,6 @@ Unknowns = Float[Array, " n+dim"]
 
 # This keeps the Newton matrix definite.
 RIDGE = {"float64": 1e-12, "float32": 1e-6}
-# This is added to inverse weights that may vanish. More would leave an error in the rows, and less
-# would drown the other weights in rounding.
-REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
 
 
 class Candidate(NamedTuple):
@@ -94,7 +91,9 @@ class Factored(NamedTuple):
             return jnp.concatenate(self.factor.solve_saddle(A, side[:n], side[n:]))
 
         unit = 1 / (1 + jnp.pad(inverse_weights, (n, 0)))
-        return refined_solve(times, regularised, right_side, unit, self.model.accuracy)
+        # A semidefinite program with no interior has flat directions that are all rounding error.
+        is_damped = self.model.frame.layout.has_matrices
+        return refined_solve(times, regularised, right_side, unit, self.model.accuracy, is_damped)
 
 
 class NewtonStep(NamedTuple):

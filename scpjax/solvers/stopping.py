@@ -64,7 +64,8 @@ def judge(
         gap = own_gap = misalignment = jnp.zeros_like(gap)
     of_rows, of_columns = (dual, primal) if chain.is_dual else (primal, dual)
     of_rows = jnp.maximum(of_rows, gap)
-    infeasibility, unboundedness = _certificate(defect, -reduced.support - doubt), jnp.inf
+    infeasibility = _certificate(defect, -reduced.support - doubt)
+    unboundedness = jnp.full_like(infeasibility, jnp.inf)
     if ray is not None:
         descent, of_A, of_P, curvature = ray
         # A small P is not a missing one: Px must vanish in P's own units.

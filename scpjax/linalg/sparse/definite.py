@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from scpjax.arrays import sum_at, take
+from scpjax.fusion import lowest, together
 from scpjax.limits import TooLargeError, memory_limit
 from scpjax.linalg.matrix import diagonal
 from scpjax.linalg.sparse import ldl
@@ -27,7 +28,7 @@ def is_definite(P: SparseMatrix, shift: float) -> Bool[Array, ""]:
     """Whether P + shift·I is positive definite, for a P from `with_transpose`."""
     below = np.flatnonzero(P.pattern.rows > P.pattern.columns)
     if not len(below):
-        return jnp.all(diagonal(P) + shift > 0)
+        return together(lowest(diagonal(P)))[0] + shift > 0
     values = jnp.concatenate([diagonal(P) + shift, take(P.data, below)])
     return ldl.is_definite(*_plan(P.pattern), values)
 

@@ -151,13 +151,13 @@ Matrix = Float[Array, "rows columns"] | SparseMatrix
 
 
 @functools.lru_cache(TABLES_KEPT)
-def _tables(pattern: Pattern) -> Tables:
-    return Tables.of(pattern.rows, pattern.columns, pattern.shape[0], pattern.distinct[2] is None)
+def _tables(pattern: Pattern, may_have_block: bool) -> Tables:
+    return Tables.of(pattern.rows, pattern.columns, pattern.shape[0], may_have_block)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _product(pattern: Pattern, data: Array, x: Array) -> Array:
-    return _tables(pattern).times(data, x)
+    return _tables(pattern, pattern.distinct[2] is None).times(data, x)
 
 
 @functools.partial(_product.defjvp, symbolic_zeros=True)
@@ -165,8 +165,13 @@ def _product_jvp(pattern: Pattern, primals: Any, tangents: Any) -> tuple[Array, 
     """The change is a scatter, since reverse mode turns that into a gather."""
     (data, x), (by_data, by_x) = primals, tangents
     pairs = [pair for pair in ((by_data, x), (data, by_x)) if SymbolicZero not in map(type, pair)]
-    terms = sum(entries * take(vector, pattern.columns) for entries, vector in pairs)
+    terms: Any = sum(entries * take(vector, pattern.columns) for entries, vector in pairs)
     return _product(pattern, data, x), sum_at(pattern.shape[0], pattern.rows, terms)
+
+
+def largest_in_rows(matrix: SparseMatrix) -> Float[Array, " rows"]:
+    """The largest magnitude among the stored entries of each row."""
+    return _tables(matrix.pattern, False).largest(matrix.data)
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

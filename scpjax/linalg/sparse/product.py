@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from scpjax.arrays import take
+from scpjax.fusion.norms import norm, reduce_axes
 from scpjax.linalg.sparse.block import FullBlock, full_block
 from scpjax.linalg.sparse.ordering import Indices
 
@@ -37,9 +38,9 @@ class Tables(NamedTuple):
     block: FullBlock | None
 
     @classmethod
-    def of(cls, rows: Indices, columns: Indices, count: int, is_distinct: bool) -> "Tables":
-        """The plan for `count` rows. `is_distinct` says that no position repeats."""
-        block = full_block(rows, columns) if is_distinct else None
+    def of(cls, rows: Indices, columns: Indices, count: int, may_have_block: bool) -> "Tables":
+        """The plan for `count` rows. A block needs positions that do not repeat."""
+        block = full_block(rows, columns) if may_have_block else None
         listed = np.arange(len(rows)) if block is None else block.others
         listed = listed[np.argsort(rows[listed], kind="stable")]
         lengths = np.bincount(rows[listed], minlength=count)
@@ -54,6 +55,18 @@ class Tables(NamedTuple):
         long = [np.flatnonzero(groups == number) for number in range(1, len(widths))]
         tables = [table(number, own) for number, own in enumerate(long, 1)]
         return cls(columns, table(0, np.arange(count)), tables, _places(count, *long), block)
+
+    def largest(self, data: Array) -> Array:
+        """The largest magnitude in each row, of a plan with no block."""
+
+        def peaks(table: Table) -> Array:
+            return reduce_axes(
+                [norm(jnp.where(table >= 0, take(data, np.maximum(table, 0)), 0))], [1]
+            )[0]
+
+        if not self.long:
+            return peaks(self.short)
+        return peaks(self.short) + _spread(jnp.concatenate([*map(peaks, self.long)]), self.places)
 
     def times(self, data: Array, x: Array) -> Array:
         def sums(table: Table) -> Array:

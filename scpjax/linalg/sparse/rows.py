@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from scpjax.algebra.blocks import Stack
@@ -94,11 +95,10 @@ class DiagonalPlusRankTwo(Plain):
         middle = jnp.clip(inverse_weights[:, 2:3], low, high)
         direction = jnp.where(first >= second, 1, -1) * directions(bases)
 
-        def along(sign: int, change: Array) -> Array:
-            idempotent = jnp.concatenate([jnp.ones_like(change), sign * direction], axis=1)
-            return (jnp.sqrt(change / 2) * idempotent).ravel()
-
-        entries = [take(data, self.source), along(1, high - middle), along(-1, middle - low)]
+        sizes = lax.optimization_barrier(jnp.sqrt(jnp.stack([high - middle, middle - low]) / 2))
+        entries = [take(data, self.source)]
+        for size, sign in zip(sizes, (1, -1), strict=True):
+            entries.append(jnp.concatenate([size, size * sign * direction], axis=1).ravel())
         middle, low = (jnp.broadcast_to(v, inverse_weights.shape).ravel() for v in (middle, low))
         return Values(entries, middle, low)
 

@@ -6,6 +6,7 @@ rows stay until the ordering finds it cheap to eliminate them.
 
 import dataclasses
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -136,18 +137,18 @@ class SparseFactor(eqx.Module):
             for part, bases, own in zip(plan.parts, spectrum.bases, inverse_weights, strict=True)
         ]
 
-        # The diagonal grows by the rounding error of H + AᵀWA, as that of a dense factor does.
+        # A pivot below the rounding error of its entry of H + AᵀWA is noise, and is raised to that.
         curvature = jnp.zeros(n, data.dtype) if hessian is None else diagonal(hessian)
         row_weights = 1 / jnp.concatenate([part.inverse_weights for part in values])
         size = curvature + transpose_times(matrix.with_data(matrix.data**2), row_weights)
-        ridge = ridge + FIRST_SHIFT * info.eps * size
+        floor = ridge + FIRST_SHIFT * info.eps * size
 
         signs = np.concatenate([np.zeros(0), *(part.signs for part in plan.parts)])
         signs = signs.astype(data.dtype)
-        entries = [curvature + ridge, *(-part.inverse_weights for part in values), signs]
+        entries: list[Any] = [curvature + ridge, *(-part.inverse_weights for part in values), signs]
         entries += [] if hessian is None else [take(hessian.data, plan.couplings)]
         entries += [entry for part in values for entry in part.entries]
-        least = jnp.concatenate([ridge, *(-part.least for part in values), info.eps * signs])
+        least = jnp.concatenate([floor, *(-part.least for part in values), info.eps * signs])
         return cls(LDL.of(plan.elimination, plan.sources, jnp.concatenate(entries), least), n, plan)
 
     def solve(self, top: Vector) -> Vector:

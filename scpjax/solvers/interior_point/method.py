@@ -25,12 +25,16 @@ from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Flag, Packed, dot, norm, together
 from scpjax.linalg.matrix import Vector
 from scpjax.solvers.interior_point.scaling import ConeScaling
-from scpjax.solvers.step import REGULARISATION, Candidate, Model, Residuals, Unknowns
+from scpjax.solvers.step import Candidate, Model, Residuals, Unknowns
 
 # A step solves for the rates, the predictor and the corrector.
 SOLVES = 3
 # A short step goes the first share of the way to the boundary, and a full step the second.
 TO_BOUNDARY = (0.9, 0.99)
+# The factor adds these to the inverse weights. More would leave an error in the rows, and less would
+# drown the other weights in rounding.
+ON_CONES = {"float64": 1e-11, "float32": 1e-6}
+ON_EQUALITIES = {"float64": 1e-9, "float32": 1e-3}
 # On the way to a certificate s may vanish beside z, and all inverse weights with it. Beyond this
 # ratio the regularisation shrinks too.
 IMBALANCE = 100.0
@@ -40,8 +44,6 @@ SLOPPY = 0.2
 ACCURACY = 1e-4
 # Once κ outweighs τ so far, the iterate may be a certificate.
 DIVERGING = 1e3
-# The gap must shrink by this factor, which takes about two steps, between trials of the finish.
-FINISH_WAIT = 1e-2
 
 
 class Scalars(Packed):
@@ -157,7 +159,8 @@ class InteriorPointMethod:
         )
 
         is_near = self._guess(state) > 0
-        least = REGULARISATION[x.dtype.name] * jnp.where(
+        least = np.where(layout.is_equality, ON_EQUALITIES[x.dtype.name], ON_CONES[x.dtype.name])
+        least = least.astype(x.dtype) * jnp.where(
             of_s > 0, jnp.minimum(1, IMBALANCE * of_s / of_z), 1
         )
         model = Model(
@@ -235,8 +238,8 @@ class InteriorPointMethod:
 
         With matrix blocks it is zero. A guess there costs digits on problems with no interior.
         """
-        is_entrywise = all(stack.block.rank <= 2 for stack in self.form.layout.stacks)
-        return (is_entrywise & (state.scalars.kappa < 1)).astype(state.x.dtype)
+        is_near = not self.form.layout.has_matrices and state.scalars.kappa < 1
+        return jnp.asarray(is_near, state.x.dtype)
 
     @property
     def _q(self) -> Vector:

@@ -8,8 +8,8 @@ The tuning constants assume equilibrated data. They come from a search for the f
 random programs, cold and warm, and on degenerate LPs, QPs and SDPs.
 """
 
-from scpjax.solvers.multiplier.method import FINISH_WAIT, MultiplierMethod
+from scpjax.solvers.multiplier.method import MultiplierMethod
 from scpjax.solvers.multiplier.start import start
 from scpjax.solvers.multiplier.state import EASY_STEPS
 
-__all__ = ["EASY_STEPS", "FINISH_WAIT", "MultiplierMethod", "start"]
+__all__ = ["EASY_STEPS", "MultiplierMethod", "start"]

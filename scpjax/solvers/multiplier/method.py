@@ -22,9 +22,8 @@ from scpjax.solvers.subproblem import PROJECTION_RATE, multiplier, sensitivity
 VISIBILITY = 0.35
 # A solve errs by about μ rounding units. It is refined if that is over this share of the tolerance.
 ACCURACY = 1e-2
-# The relative gap is about this over μ. It must shrink by the second between trials of the finish.
+# The relative gap is about this over μ.
 GAP_TIMES_MU = 0.4
-FINISH_WAIT = 1 / 8
 # A shorter step than this shows that the subproblem is not nearly solved.
 MIN_STEP = 0.3
 # So does a larger Newton decrement, in units of a typical multiplier: early on, and later.

@@ -74,12 +74,12 @@ def update(form: Form, factored: Factored, primal: Element, top: Scalar, state: 
         return carry[0].replace(mu=mu, share=share, again=again), moved, new
 
     first = _Attempt.of(w.dtype, mu=2 * wanted, share=4, again=due), state.w, spectrum
-    last, *moved = lax.while_loop(lambda carry: carry[0].again, attempt, first)
+    last, w, spectrum = lax.while_loop(lambda carry: carry[0].again, attempt, first)
     scalars = state.scalars.replace(
         mu=jnp.where(due, last.mu, state.mu),
         inner_steps=jnp.where(due, 0, state.scalars.inner_steps),
     )
-    return State(jnp.where(due, state.x + last.share * d, state.x), *moved, scalars)
+    return State(jnp.where(due, state.x + last.share * d, state.x), w, spectrum, scalars)
 
 
 def _plan(form: Form, factored: Factored, primal: Element, top: Scalar, state: State) -> _Plan:

@@ -79,7 +79,9 @@ class EntropicProximal(Solver):
     ) -> Outcome:
         """Iterate from `start`. Internal."""
         method = ProximalMethod(program, start, self.is_matrix_free(program.layout.dim))
-        tolerances = Tolerances(*map(self.tolerance, (data_dtype, start.x.dtype)), data_dtype)
+        tolerances = Tolerances(
+            self.tolerance(data_dtype), self.tolerance(start.x.dtype), data_dtype
+        )
         test, monitor = (
             StoppingTest(program, start, tolerances),
             Monitor(self, tolerances, self.max_steps),

@@ -95,7 +95,9 @@ class System(eqx.Module):
             precondition,
             side,
             lambda last: (
-                (last.size > target) & (last.gain > 0) & (last.iterations < MAX_ITERATIONS)
+                (target * last.inverse_size < 1)
+                & (last.gain > 0)
+                & (last.iterations < MAX_ITERATIONS)
             ),
         )
         # For a small δ the iteration barely sees the part of the residual that dz can remove.

@@ -44,7 +44,7 @@ def test_long_rows_and_their_gradient(kind):
     mask[::3, 1::2] = True
     reference = scipy.sparse.csr_array(rng.normal(size=mask.shape) * mask)
     A, x, z = sj.SparseMatrix.from_scipy(reference), rng.normal(size=400), rng.normal(size=200)
-    tables = Tables.of(A.pattern.rows, A.pattern.columns, len(mask), is_distinct=True)
+    tables = Tables.of(A.pattern.rows, A.pattern.columns, len(mask), may_have_block=True)
     assert tables.long if kind == "tables" else tables.block
     by_A, by_x = jax.jit(jax.grad(lambda A, x: z @ (A @ x), (0, 1)))(A, x)
     np.testing.assert_allclose(by_A.data, z[A.pattern.rows] * x[A.pattern.columns])
