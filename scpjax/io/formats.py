@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from typing import NamedTuple
 
-from scpjax.io import cbf, highs, lp_syntax, mps, sdpa
+from scpjax.io import cbf, lp_syntax, mps, mps_syntax, sdpa
 from scpjax.io.model import Model
 from scpjax.io.text import Footprint, atomic_file, load_text
 from scpjax.limits import TooLargeError
@@ -38,9 +38,9 @@ FORMATS = {
     ".sdpa": _sdpa(is_complex=False),
     ".dat-c": _sdpa(is_complex=True),
     ".cbf": Format(cbf.parse, cbf.render, TABLES),
-    ".mps": Format(mps.parse, mps.render, MPS),
-    ".qps": Format(mps.parse, mps.render, MPS),
-    ".lp": Format(functools.partial(highs.parse, restate=lp_syntax.restate), None, LP),
+    ".mps": Format(mps_syntax.parse, mps.render, MPS),
+    ".qps": Format(mps_syntax.parse, mps.render, MPS),
+    ".lp": Format(lp_syntax.parse, None, LP),
 }
 FORMAT_NAMES = [key.removeprefix(".") for key in FORMATS]
 

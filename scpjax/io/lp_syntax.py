@@ -1,11 +1,12 @@
-"""Check a file in CPLEX's LP format, and restate it in the one dialect that HiGHS is given."""
+"""Read a file in CPLEX's LP format."""
 
 import collections
 import math
 import re
 from typing import NoReturn
 
-from scpjax.io.highs import INFINITY, NEGLIGIBLE_ENTRY, Restated, limit
+from scpjax.io.limited import INFINITY, Entries, Interval, LimitedProgram, limit
+from scpjax.io.model import Model
 from scpjax.io.source import Source, quote
 
 COMMENT = re.compile(r"\\.*")
@@ -16,7 +17,7 @@ TOKEN = re.compile(
     [0-9]*\.[0-9]*[dD][+-]?[0-9]+\b | [0-9.]+(?:[eE][+-]?[0-9]+)?     # a number
     | (?i:subject\s+to | such\s+that | semi-continuous | lazy\s+constraints | user\s+cuts
         | general\s+constraints)(?!\S)
-    | [^\s\[\]+*^<>=:/,;-] (?:[^\s\[\]+*^<>=:-] | \[[^\s\]]*\])*      # a name, such as x[1,2]
+    | [^\s\[\]+*^<>=:/,;-] (?:[^\s\[\]+*^<>=:-] | \[[^\s\[\]]*\])*    # a name, such as x[1,2]
     | <?-> | [<>]=? | =[<>=]? | \S
     """,
     re.VERBOSE,
@@ -54,12 +55,12 @@ CONSTANT = -1
 Terms = dict[int, float]
 
 
-def restate(path: str, text: str) -> Restated:
+def parse(path: str, text: str) -> Model:
     source = Source(path, COMMENT.sub("", text))
     if LP_SOLVE.match(source.lines[0]):
         source.take("the objective")
         source.fail("this is lp_solve's LP format, not CPLEX's. Have lp_solve write it as MPS.")
-    return _Checker(source).run()
+    return _Reader(source).run().to_model()
 
 
 class _Tokens:
@@ -142,21 +143,23 @@ class _Tokens:
         return bool(is_number) and self.peek(start + 1) in RELATIONS
 
 
-class _Checker:
+class _Reader:
     """One pass through a file."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.tokens, self.copy = source, _Tokens(source), Restated(".lp")
+        self.source, self.tokens = source, _Tokens(source)
         self.columns: dict[str, int] = {}
         self.labels: dict[str, int] = {}
-        self.constraints: list[str] = []
+        self.rows: list[str] = []
+        self.row_limits: list[Interval] = []
+        self.entries: Entries = []
         self.hessian: dict[tuple[int, int], float] = collections.defaultdict(float)
         self.lower: dict[int, float] = {}
         self.upper: dict[int, tuple[float, int]] = {}
         self.unused: list[tuple[str, int]] = []
 
-    def run(self) -> Restated:
-        source, tokens, copy = self.source, self.tokens, self.copy
+    def run(self) -> LimitedProgram:
+        source, tokens = self.source, self.tokens
         if tokens.peek().lower() not in SENSES:
             source.fail(
                 f"an LP file starts with Minimize or Maximize, not {quote(source.take(''))}."
@@ -171,14 +174,26 @@ class _Checker:
             tokens.expected("nothing after End")
         if not self.columns:
             source.fail("the file ends before any variable occurs.")
-        objective = self._objective_lines(costs)
-        copy.lines = [sense, *objective, "st", *self.constraints, "bounds", *self._bounds(), "end"]
-        copy.columns = list(self.columns)
-        for index in (index for index, name in enumerate(copy.rows) if not name):
-            copy.rows[index] = f"c{index + 1}"
-            while copy.rows[index] in self.labels:
-                copy.rows[index] += "_"
-        return copy
+        self._check_bounds()
+        constant = costs.pop(CONSTANT, 0.0)
+        return LimitedProgram(
+            columns=list(self.columns),
+            rows=[name or self._spare_name(row) for row, name in enumerate(self.rows)],
+            maximise=sense == "max",
+            costs=costs,
+            constant=constant,
+            hessian=[(i, j, value) for (i, j), value in self.hessian.items()],
+            entries=self.entries,
+            row_limits=self.row_limits,
+            lower=self.lower,
+            upper={column: value for column, (value, _) in self.upper.items()},
+        )
+
+    def _spare_name(self, row: int) -> str:
+        name = f"c{row + 1}"
+        while name in self.labels:
+            name += "_"
+        return name
 
     def _opens_constraints(self) -> bool:
         """After the objective a keyword cannot be a name, whatever follows it."""
@@ -244,7 +259,10 @@ class _Checker:
                 j = self._column()
             elif not (tokens.skip("^") and self._skip_two()):
                 tokens.expected("^ 2 or * and a variable")
-            self.hessian[max(i, j), min(i, j)] += value if i == j else value / 2
+            entry = max(i, j), min(i, j)
+            self.hessian[entry] += value if i == j else value / 2
+            if not math.isfinite(self.hessian[entry]):
+                self.source.fail("these terms add up to more than float64 holds.")
             if tokens.peek() not in ("]", *SIGNS):
                 tokens.expected("+, - or ]")
         if not (tokens.skip("/") and self._skip_two()):
@@ -254,14 +272,14 @@ class _Checker:
         return self.tokens.skip("2") or self.tokens.skip("2.0")
 
     def _constraint(self) -> None:
-        tokens, row = self.tokens, len(self.copy.rows)
+        tokens, row = self.tokens, len(self.rows)
         if name := tokens.label():
             if name in self.labels:
                 self.source.fail(
                     f"the row {quote(name)} was already given on line {self.labels[name]}."
                 )
             self.labels[name] = self.source.line
-        self.copy.rows.append(name or "")
+        self.rows.append(name or "")
         limits, terms = [], {}
         if tokens.at_limit():
             limits.append((tokens.limit(), MIRRORED[tokens.relation()]))
@@ -270,19 +288,9 @@ class _Checker:
             terms = self._sum()
         lower, upper = self._interval(limits)
         shift = terms.pop(CONSTANT, 0.0)
-        lower, upper = (
-            (-math.inf if lower is None else lower) - shift,
-            (math.inf if upper is None else upper) - shift,
-        )
-        if lower > -math.inf:
-            self.copy.floors[row] = lower
-        kept = []
-        for column, value in terms.items():
-            if abs(value) > NEGLIGIBLE_ENTRY:
-                kept.append(f"{value:+} x{column}")
-            else:
-                self.copy.tiny_entries.append((row, column, value))
-        self.constraints += [f"r{row}:", *(kept or ["0 x0"]), f"<= {upper}"]
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        self.row_limits.append((lower - shift, upper - shift))
+        self.entries += [(row, column, value) for column, value in terms.items()]
 
     def _bound(self) -> None:
         tokens, known = self.tokens, len(self.columns)
@@ -317,19 +325,7 @@ class _Checker:
             self.source.fail("no value can reach this infinite limit.")
         return lower, upper
 
-    def _objective_lines(self, costs: Terms) -> list[str]:
-        # Every column is listed, since HiGHS numbers them as it meets them.
-        lines = [f"{costs.get(column, 0.0):+} x{column}" for column in range(len(self.columns))]
-        quadratic = []
-        for (i, j), value in self.hessian.items():
-            if abs(value) <= NEGLIGIBLE_ENTRY:
-                self.copy.tiny_hessian_entries.append((i, j, value))
-            else:
-                quadratic.append(f"{value:+} x{i}^2" if i == j else f"{2 * value:+} x{i} * x{j}")
-        lines += ["+ [", *quadratic, "]/2"] if quadratic else []
-        return ["cost:", *lines, f"{costs.get(CONSTANT, 0.0):+}"]
-
-    def _bounds(self) -> list[str]:
+    def _check_bounds(self) -> None:
         if self.unused:
             name, line = self.unused[0]
             self.source.warn(f"{quote(name)} occurs only in Bounds. Check its spelling.", line)
@@ -341,5 +337,3 @@ class _Checker:
                     line,
                 )
                 break
-        lines = [f"x{column} >= {value}" for column, value in self.lower.items()]
-        return lines + [f"x{column} <= {value}" for column, (value, _) in self.upper.items()]

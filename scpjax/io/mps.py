@@ -1,19 +1,14 @@
-"""MPS and QPS files: linear and quadratic programs."""
+"""Write linear and quadratic programs as MPS and QPS files."""
 
 import scipy.sparse
 
 from scpjax.algebra import Nonnegative, Zero
-from scpjax.io import highs
+from scpjax.io.limited import INFINITE_BOUND
 from scpjax.io.model import Model
-from scpjax.io.mps_syntax import restate
-
-
-def parse(path: str, text: str) -> Model:
-    return highs.parse(path, text, restate)
 
 
 def render(model: Model) -> list[str]:
-    """Free-format MPS. HiGHS's own writer would round to 15 digits."""
+    """Free-format MPS, with every digit of each number."""
     _check_fits(model)
     kinds = ["E" if isinstance(c, Zero) else "L" for c in model.cones for _ in range(c.dim)]
     lines = ["NAME scpjax", *(["OBJSENSE", "    MAX"] if model.negated else []), "ROWS", " N  cost"]
@@ -41,5 +36,5 @@ def _check_fits(model: Model) -> None:
             raise ValueError(f"MPS cannot hold {cone}. Try .cbf, or .dat-c for complex blocks.")
     if not len(model.q):
         raise ValueError("MPS needs at least one variable.")
-    if (abs(model.b) >= (infinite := highs.INFINITE_BOUND)).any():
-        raise ValueError(f"MPS takes {infinite} and more in b as infinite. Rescale the rows.")
+    if (abs(model.b) >= INFINITE_BOUND).any():
+        raise ValueError(f"MPS takes {INFINITE_BOUND} and more in b as infinite. Rescale the rows.")

@@ -1,17 +1,19 @@
-"""Check an MPS file line by line, and restate it in the one dialect that HiGHS is given."""
+"""Read an MPS file line by line, in free or fixed format."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable
 
-from scpjax.io.highs import NEGLIGIBLE_ENTRY, Entries, Restated, limit
+from scpjax.io.limited import Entries, Interval, LimitedProgram, limit
+from scpjax.io.model import Model
 from scpjax.io.source import REAL, Source, quote
 from scpjax.io.text import FileFormatError
 
 COMMENT = re.compile(r"^\*.*", re.MULTILINE)
 # PuLP records the sense in this comment alone.
 SENSE_COMMENT = re.compile(r"^\*SENSE: *MAX", re.MULTILINE | re.IGNORECASE)
-DOLLAR_WORD = re.compile(r"(?<=\s)\$\S*")
+WORD = re.compile(r"\S+")
 # In the fixed format a name may hold spaces, so fields are told apart by their columns.
 FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, None))
 # An entry of QMATRIX may differ from its mirror image by this share: rounding in the 11th digit.
@@ -40,17 +42,17 @@ UNSUPPORTED = {
 }
 # These headers may have an argument on their line.
 WITH_ARGUMENT = ("OBJSENSE", "OBJNAME", "QSECTION", "QCMATRIX", "CSECTION")
-OBJECTIVE = "objective"
+# This stands for the objective among the numbers of the rows.
+OBJECTIVE = -1
 
 
-def restate(path: str, text: str) -> Restated:
-    """Check a file in free or fixed format."""
+def parse(path: str, text: str) -> Model:
     source, errors = Source(path, COMMENT.sub("", text)), []
     sense = "MAX" if SENSE_COMMENT.search(text) else "MIN"
     for split in (str.split, _split_fixed):
         source.position = 0
         try:
-            return _Checker(source, split, sense).run()
+            return _Reader(source, split, sense).run().to_model()
         except FileFormatError as error:
             # A traceback would keep all that the failed pass has built.
             errors.append(FileFormatError(*error.args))
@@ -64,14 +66,15 @@ def _split_fixed(line: str) -> list[str]:
     return fields if fits else line.split()
 
 
-class _Checker:
+class _Reader:
     """One pass through a file."""
 
     def __init__(self, source: Source, split: Callable[[str], list[str]], sense: str) -> None:
         self.source, self.split = source, split
         self.section, self.sense, self.objective = "", sense, ""
-        # A free row other than the objective constrains nothing, and has no new name.
-        self.rows: dict[str, str | None] = {}
+        # A free row other than the objective constrains nothing, and has no number.
+        self.rows: dict[str, int | None] = {}
+        self.kinds: list[str] = []
         self.columns: dict[str, int] = {}
         self.sets: dict[str, str] = {}
         self.seen: dict[tuple[object, ...], int] = {}
@@ -80,8 +83,9 @@ class _Checker:
         self.quadratic_section = ""
         # The line of each entry of the current column, by its row.
         self.column_lines: dict[str, int] = {}
-        self.copy: dict[str, list[str]] = {key: [] for key in ("ROWS", "COLUMNS", "RHS", "RANGES")}
-        self.tiny_entries: Entries = []
+        self.costs: dict[int, float] = {}
+        self.entries: Entries = []
+        self.row_values: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self.handlers = {
             "OBJSENSE": self._sense,
             "OBJNAME": self._objective_name,
@@ -93,7 +97,7 @@ class _Checker:
             **dict.fromkeys(QUADRATIC, self._quadratic),
         }
 
-    def run(self) -> Restated:
+    def run(self) -> LimitedProgram:
         source = self.source
         while True:
             line = source.take("ENDATA")
@@ -121,29 +125,31 @@ class _Checker:
             source.fail(f"the objective {quote(self.objective)} is not a row of type N.")
         self._check_rest()
         hessian = self._lower_hessian()
-        quadratic = [f" x{j} x{i} {v}" for i, j, v in hessian if abs(v) > NEGLIGIBLE_ENTRY]
-        sections = {**self.copy, "BOUNDS": self._bound_lines(), "QUADOBJ": quadratic}
-        lines = ["NAME", "OBJSENSE", f" {self.sense}"]
-        sections["ROWS"].insert(0, f" N {OBJECTIVE}")
-        for keyword, entries in sections.items():
-            lines += [keyword, *entries] if entries else []
-        lines.append("ENDATA")
         rows = [name for name, row in self.rows.items() if row not in (None, OBJECTIVE)]
-        tiny = [entry for entry in hessian if abs(entry[2]) <= NEGLIGIBLE_ENTRY]
-        return Restated(".mps", lines, list(self.columns), rows, self.tiny_entries, tiny)
+        row_limits = [self._row_limits(row, name) for row, name in enumerate(rows)]
+        lower, upper = self._bounds()
+        return LimitedProgram(
+            columns=list(self.columns),
+            rows=rows,
+            maximise=self.sense == "MAX",
+            costs=self.costs,
+            constant=-self.row_values["RHS"].get(OBJECTIVE, 0.0),
+            hessian=hessian,
+            entries=self.entries,
+            row_limits=row_limits,
+            lower=lower,
+            upper=upper,
+        )
 
     def _is_declared(self, name: str) -> bool:
         return name in self.rows or name in self.columns
 
     def _without_remark(self, line: str) -> str:
         """A `$` after a whole entry starts a comment, unless it starts a name."""
-        for found in DOLLAR_WORD.finditer(line):
-            before = line[: found.start()].split()
-            may_end = len(before) > 1 and (
-                self.section in ("ROWS", "BOUNDS") or REAL.fullmatch(before[-1])
-            )
-            if may_end and not self._is_declared(found[0]):
-                return line[: found.start()]
+        for before, word in itertools.islice(itertools.pairwise(WORD.finditer(line)), 1, None):
+            may_end = self.section in ("ROWS", "BOUNDS") or REAL.fullmatch(before[0])
+            if word[0].startswith("$") and may_end and not self._is_declared(word[0]):
+                return line[: word.start()]
         return line
 
     def _starred(self, line: str) -> None:
@@ -205,7 +211,7 @@ class _Checker:
             found = quote(" ".join(fields))
             self.source.fail(f"expected {what} in {self.section}, but found {found}.")
 
-    def _known_row(self, name: str) -> str | None:
+    def _known_row(self, name: str) -> int | None:
         if name not in self.rows:
             self.source.fail(f"the row {quote(name)} is not declared in ROWS.")
         return self.rows[name]
@@ -239,8 +245,8 @@ class _Checker:
             self.objective = self.objective or name
             self.rows[name] = OBJECTIVE if name == self.objective else None
         else:
-            self.rows[name] = kind + str(len(self.copy["ROWS"]))
-            self.copy["ROWS"].append(f" {kind} {self.rows[name]}")
+            self.rows[name] = len(self.kinds)
+            self.kinds.append(kind)
 
     def _column(self, fields: list[str]) -> None:
         if "'MARKER'" in fields or "'INTORG'" in fields:
@@ -252,19 +258,16 @@ class _Checker:
             self.source.fail(f"the column {quote(fields[0])} resumes after another column.")
         if is_new:
             self.column_lines.clear()
-        entries = []
         for name, field in zip(fields[1::2], fields[2::2], strict=True):
             row = self._known_row(name)
             if name in self.column_lines:
                 self.source.fail(f"this entry was already given on line {self.column_lines[name]}.")
             self.column_lines[name] = self.source.line
             value = self.source.real(field)
-            if row and row != OBJECTIVE and abs(value) <= NEGLIGIBLE_ENTRY:
-                self.tiny_entries.append((int(row[1:]), column, value))
-            elif row:
-                entries.append(f" x{column} {row} {value}")
-        # A column that occurs only in dropped rows must still be declared.
-        self.copy["COLUMNS"] += entries or [f" x{column} {OBJECTIVE} 0"] * is_new
+            if row == OBJECTIVE:
+                self.costs[column] = value
+            elif row is not None:
+                self.entries.append((row, column, value))
 
     def _row_values(self, fields: list[str]) -> None:
         self._expect(fields, (2, 3, 4, 5), "one or two pairs of row and value")
@@ -274,12 +277,26 @@ class _Checker:
             row = self._known_row(name)
             value = self.source.real(field) if row == OBJECTIVE else limit(self.source, field)
             self._once("this entry", self.section, name)
-            if row is None or (row == OBJECTIVE and self.section == "RANGES"):
+            if row is None:
                 continue
             loose = "L" if value > 0 else "G"
-            if self.section == "RHS" and math.isinf(value) and not row.startswith(loose):
+            if self.section == "RHS" and math.isinf(value) and self.kinds[row] != loose:
                 self.source.fail(f"the row {quote(name)} cannot reach the infinite value {field}.")
-            self.copy[self.section].append(f" set {row} {value}")
+            self.row_values[self.section][row] = value
+
+    def _row_limits(self, row: int, name: str) -> Interval:
+        kind, side = self.kinds[row], self.row_values["RHS"].get(row, 0.0)
+        if (width := self.row_values["RANGES"].get(row)) is None:
+            return -math.inf if kind == "L" else side, math.inf if kind == "G" else side
+        if math.isinf(side):
+            self.source.fail(
+                f"the row {quote(name)} has a range, so its right-hand side must be finite.",
+                self.seen["RANGES", name],
+            )
+        # The sign of a range counts only for an equality.
+        if kind == "L" or (kind == "E" and width < 0):
+            return side - abs(width), side
+        return side, side + abs(width)
 
     def _bound(self, fields: list[str]) -> None:
         kind = fields[0].upper()
@@ -315,20 +332,23 @@ class _Checker:
             self._once("this entry", "hessian", i, j)
             self.hessian[i, j] = self.source.real(field), self.source.line
 
-    def _bound_lines(self) -> list[str]:
-        lines, unbounded = [], []
+    def _bounds(self) -> tuple[dict[int, float], dict[int, float]]:
+        lower, upper, unbounded = {}, {}, []
         for (column, side), (value, line) in self.bounds.items():
-            if side == "UP" and value < 0 and (column, "LO") not in self.bounds:
+            if side == "LO":
+                lower[column] = value
+                continue
+            upper[column] = value
+            if value < 0 and (column, "LO") not in self.bounds:
                 unbounded.append(line)
-                lines.append(f" MI set x{column}")
-            lines.append(f" {side} set x{column} {value}")
+                lower[column] = -math.inf
         if unbounded:
             self.source.warn(
                 "a negative upper bound with no lower bound makes the lower bound -inf. Add an MI "
                 "or LO bound to say what is meant.",
                 unbounded[0],
             )
-        return lines
+        return lower, upper
 
     def _lower_hessian(self) -> Entries:
         def at(i: int, j: int) -> float:
@@ -346,4 +366,4 @@ class _Checker:
                     )
                 value += gap / 2
             lower[min(i, j), max(i, j)] = value
-        return [(i, j, value) for (j, i), value in sorted(lower.items())]
+        return [(i, j, value) for (j, i), value in lower.items()]

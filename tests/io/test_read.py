@@ -150,10 +150,42 @@ def test_format_overrides_the_name(tmp_path):
         sj.read(tmp_path / "model.mps", format="csv")
 
 
-def test_missing_highspy_names_the_extra(tmp_path, monkeypatch):
+@pytest.mark.parametrize("extension", [".qps", ".lp"])
+def test_reading_needs_no_highspy(tmp_path, monkeypatch, extension):
     monkeypatch.setitem(sys.modules, "highspy", None)
-    with pytest.raises(ImportError, match=r"scpjax\[mps\]"):
-        read_text(tmp_path, ".qps", QPS)
+    assert read_text(tmp_path, extension, SAMPLES[extension]).q.tolist() == [-1.5, 0, 2.25]
+
+
+@pytest.mark.parametrize("sections", ["RHS\n r 5\nRANGES\n r {}", "RANGES\n r {}\nRHS\n r 5"])
+@pytest.mark.parametrize(
+    "kind, width, b",
+    [
+        *((kind, width, [5, -3]) for kind, width in [("L", 2), ("L", -2), ("E", -2)]),
+        *((kind, width, [7, -5]) for kind, width in [("G", 2), ("G", -2), ("E", 2)]),
+        *((kind, 0, [5]) for kind in "LGE"),
+        ("L", 1e30, [5]),
+        ("E", 1e30, [-5]),
+    ],
+)
+def test_ranges_follow_the_table_of_the_format(tmp_path, sections, kind, width, b):
+    text = f"ROWS\n {kind} r\nCOLUMNS\n x r 1\n{sections.format(width)}\nBOUNDS\n FR x\nENDATA"
+    assert read_text(tmp_path, ".mps", text).b.tolist() == b
+
+
+@pytest.mark.parametrize("form", ["QUADOBJ", "QSECTION cost", "QMATRIX", "LP"])
+def test_a_hessian_with_one_full_column(tmp_path, form):
+    n = 300
+    P = np.zeros((n, n))
+    P[0] = P[:, 0] = np.arange(1, n + 1)
+    if form == "LP":
+        products = "".join(f" + {2 * (i + 1)} x0 * x{i}" for i in range(1, n))
+        problem = read_text(tmp_path, ".lp", f"min\n [ x0^2{products} ] / 2\nend")
+    else:
+        stored = np.argwhere(P if form == "QMATRIX" else np.triu(P))
+        lines = ["ROWS", " N cost", "COLUMNS", *(f" x{i} cost 0" for i in range(n)), form]
+        lines += [*(f" x{i} x{j} {P[i, j]}" for i, j in stored), "ENDATA"]
+        problem = read_text(tmp_path, ".qps", "\n".join(lines))
+    np.testing.assert_array_equal(np.asarray(problem.P), P)
 
 
 def test_unknown_name_and_missing_file(tmp_path):
