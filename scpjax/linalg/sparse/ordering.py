@@ -1,5 +1,6 @@
 """An order of elimination that keeps the factor of a symmetric pattern sparse."""
 
+import importlib.util
 from collections.abc import Iterator
 from typing import NamedTuple, TypeAlias
 
@@ -15,7 +16,7 @@ Graph: TypeAlias = scipy.sparse.csr_array
 CROWDED = 6.0
 # From this many nodes on, nested dissection is tried first. Its time is nearly linear on any graph.
 MANY_NODES = 4000
-# Minimum degree takes about as long as a factorisation, so it is tried only below this many flops.
+# Minimum degree can take as long as a factorisation, so it gets a turn only below this many flops.
 MAX_MINIMUM_DEGREE_WORK = 2e10
 
 
@@ -47,7 +48,8 @@ def best_order(graph: Graph, longest: float) -> Order | None:
             parents.append(min(below, default=-1))
         return Order(nodes, np.array(counts, int), np.array(parents, int))
 
-    if len(rest) < MANY_NODES:
+    # METIS is an extra, since it has no wheels for Windows or for Linux on ARM.
+    if len(rest) < MANY_NODES or importlib.util.find_spec("pymetis") is None:
         return counted(_minimum_degree(inner))
     dissected = counted(_nested_dissection(inner))
     if dissected is None or dissected.work > MAX_MINIMUM_DEGREE_WORK:
