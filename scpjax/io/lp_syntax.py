@@ -12,16 +12,32 @@ from scpjax.io.source import Source, quote
 COMMENT = re.compile(r"\\.*")
 # The other format that goes by the name .lp.
 LP_SOLVE = re.compile(r"\s*(/[*/]|(min|max)\w*\s*:)", re.IGNORECASE)
+NAME = r"[^\s\[\]+*^<>=:/,;-](?:[^\s\[\]+*^<>=:-]|\[[^\s\[\]]*\])*"
 TOKEN = re.compile(
-    r"""
-    [0-9]*\.[0-9]*[dD][+-]?[0-9]+\b | [0-9.]+(?:[eE][+-]?[0-9]+)?     # a number
+    rf"""
+    [0-9.]+(?:[eE][+-]?[0-9]+)?     # a number
     | (?i:subject\s+to | such\s+that | semi-continuous | lazy\s+constraints | user\s+cuts
         | general\s+constraints)(?!\S)
-    | [^\s\[\]+*^<>=:/,;-] (?:[^\s\[\]+*^<>=:-] | \[[^\s\[\]]*\])*    # a name, such as x[1,2]
+    | {NAME}                        # such as x[1,2]
     | <?-> | [<>]=? | =[<>=]? | \S
     """,
     re.VERBOSE,
 )
+# A number that touches a letter, where an exponent and a variable are easily confused.
+DOUBTFUL_NUMBER = re.compile(
+    r"""
+    (?<![^\s+\-\[:<>=]) [0-9.]++
+    (?: (?P<fortran>[dD]) [+-][0-9]++\b                       # 1.5D+01
+      | (?P<letter>[eE]) [+-][0-9]++[^\W\d]                   # 2e+3x
+      | (?P<name>[eE][0-9]\w*+) (?!\s+[^\W\d]) )              # 2e1, but not 2e1 x
+    """,
+    re.VERBOSE,
+)
+# Signs that a name may hold, but that its author may take for arithmetic: typeset ones, and the !
+# that is left of !=.
+OPERATOR = re.compile(r"[–—×·⋅÷²³≤≥≠]|!$")
+# What follows the variable in x/2, and in x; or x, at the end of a line.
+SUFFIX = re.compile(r"(/[0-9.]+|[;,])$")
 NOT_A_NAME = frozenset("0123456789.[]+-*^<>=:/,;")
 SIGNS = {"+": 1.0, "-": -1.0}
 RELATIONS = {
@@ -98,7 +114,9 @@ class _Tokens:
     def section(self) -> str | None:
         """The section that the next token opens. A keyword may also be a name, as in `bin <= 3`."""
         after = self.peek(1)
-        if self.rest or after in RELATIONS or after in SIGNS or after.lower() in (":", "free"):
+        is_used = after in RELATIONS or after in SIGNS or after.lower() in (":", "free")
+        # No name has two words.
+        if self.rest or (is_used and len(self.peek().split()) == 1):
             return None
         return self.keyword()
 
@@ -114,7 +132,13 @@ class _Tokens:
     def label(self) -> str | None:
         if self.peek(1) != ":":
             return None
+        is_heading = self.keyword() == "bounds" and not (self.rest or self.peek(2))
         name, _ = self.take(), self.take()
+        if is_heading:
+            self.source.fail(
+                f"{quote(name + ':')} may open a section or name a row. Delete the colon, or "
+                "rename the row."
+            )
         return name
 
     def sign(self) -> float:
@@ -157,6 +181,13 @@ class _Reader:
         self.lower: dict[int, float] = {}
         self.upper: dict[int, tuple[float, int]] = {}
         self.unused: list[tuple[str, int]] = []
+        # The line on which each column first occurs.
+        self.first_lines: list[int] = []
+        # The last line that a sum ran on to, although it could have ended on the one before.
+        self.continued = 0
+        # Such a line for each row that is also two whole rows if it is cut there.
+        self.divisible: list[int] = []
+        self.replaced: list[tuple[str, int]] = []
 
     def run(self) -> LimitedProgram:
         source, tokens = self.source, self.tokens
@@ -174,6 +205,9 @@ class _Reader:
             tokens.expected("nothing after End")
         if not self.columns:
             source.fail("the file ends before any variable occurs.")
+        self._check_rows()
+        self._check_numbers()
+        self._check_names()
         self._check_bounds()
         constant = costs.pop(CONSTANT, 0.0)
         return LimitedProgram(
@@ -219,7 +253,10 @@ class _Reader:
             self.tokens.expected("a variable")
         if INFINITY.fullmatch(name := self.tokens.take()) or name.lower() == "nan":
             self.source.fail(f"{quote(name)} is neither a finite number nor a variable's name.")
-        return self.columns.setdefault(name, len(self.columns))
+        if name not in self.columns:
+            self.columns[name] = len(self.columns)
+            self.first_lines.append(self.source.line)
+        return self.columns[name]
 
     def _sum(self, is_objective: bool = False) -> Terms:
         """Terms with one variable add up."""
@@ -233,20 +270,26 @@ class _Reader:
                 self._quadratic(value)
             elif tokens.at_number():
                 value *= self.source.real(tokens.take())
-                at_end = tokens.section() or (
-                    is_objective and not tokens.rest and self._opens_constraints()
-                )
-                has_variable = tokens.skip("*") or (tokens.at_name() and not at_end)
+                opens = tokens.peek(1) == ":" or (is_objective and self._opens_constraints())
+                at_end = tokens.section() or (opens and not tokens.rest)
+                if has_variable := tokens.at_name() and not at_end:
+                    self._note_break()
+                has_variable = has_variable or tokens.skip("*")
                 terms[self._column() if has_variable else CONSTANT] += value
             else:
                 terms[self._column()] += value
             if tokens.peek() not in SIGNS:
                 break
+            self._note_break()
         if tokens.peek() in ("^", "*"):
             self.source.fail("a product of variables belongs in the objective, inside [ ] / 2.")
         if not all(map(math.isfinite, terms.values())):
             self.source.fail("these terms add up to more than float64 holds.")
         return terms
+
+    def _note_break(self) -> None:
+        if not self.tokens.rest:
+            self.continued = self.source.numbers[self.source.position]
 
     def _quadratic(self, sign: float) -> None:
         tokens = self.tokens
@@ -283,7 +326,10 @@ class _Reader:
         limits, terms = [], {}
         if tokens.at_limit():
             limits.append((tokens.limit(), MIRRORED[tokens.relation()]))
+            self.continued = 0
             terms = self._sum()
+            if self.continued and tokens.peek() in RELATIONS:
+                self.divisible.append(self.continued)
         elif tokens.peek() not in RELATIONS:
             terms = self._sum()
         lower, upper = self._interval(limits)
@@ -302,6 +348,10 @@ class _Reader:
             tokens.take()
             limits = [(-math.inf, ">="), (math.inf, "<=")]
         lower, upper = self._interval(limits)
+        earlier = self.lower.get(column, -math.inf), self.upper.get(column, (math.inf,))[0]
+        for old, new in zip(earlier, (lower, upper), strict=True):
+            if math.isfinite(old) and new not in (None, old):
+                self.replaced.append((name, self.source.line))
         if lower is not None:
             self.lower[column] = lower
         if upper is not None:
@@ -325,7 +375,48 @@ class _Reader:
             self.source.fail("no value can reach this infinite limit.")
         return lower, upper
 
+    def _check_rows(self) -> None:
+        """`2 <= x` and `-x + y <= 3` on two lines may be two rows, or one with two limits."""
+        if not self.divisible:
+            return
+        advice = "If it starts a row, name it. If not, move its first sign or word up a line."
+        # A program that wraps long rows names every one of them.
+        if all(self.rows):
+            cause = "this line is read as part of the row before it, which then has two limits."
+            self.source.warn(f"{cause} {advice}", self.divisible[0])
+        else:
+            cause = "this line may start a row, or give the row before it a second limit."
+            self.source.fail(f"{cause} {advice}", self.divisible[0])
+
+    def _check_numbers(self) -> None:
+        for line, text in zip(self.source.numbers, self.source.lines, strict=True):
+            for found in DOUBTFUL_NUMBER.finditer(text):
+                if letter := found["fortran"]:
+                    cause = f"has the variable {letter}, since only e and E start an exponent"
+                elif (name := found["letter"] or found["name"]) in self.columns:
+                    cause = f"has an exponent, although {quote(name)} is a variable"
+                else:
+                    continue
+                advice = "Write an exponent as in 2e+1 x, and a variable after a space."
+                self.source.warn(f"{quote(found[0])} {cause}. {advice}", line)
+                return
+
+    def _check_names(self) -> None:
+        for name, line in zip(self.columns, self.first_lines, strict=True):
+            stem = SUFFIX.sub("", name)
+            is_cut = name.count("(") != name.count(")")
+            if is_cut or OPERATOR.search(name) or (stem != name and stem in self.columns):
+                self.source.warn(
+                    f"{quote(name)} is read as one variable's name. If it holds arithmetic or "
+                    "punctuation, write plain terms such as 0.5 x - 2 y.",
+                    line,
+                )
+                return
+
     def _check_bounds(self) -> None:
+        if self.replaced:
+            name, line = self.replaced[0]
+            self.source.warn(f"this replaces an earlier bound on {quote(name)}. Keep one.", line)
         if self.unused:
             name, line = self.unused[0]
             self.source.warn(f"{quote(name)} occurs only in Bounds. Check its spelling.", line)

@@ -103,7 +103,7 @@ FAULTS = {
         ("y^2", "y^3", 3, r"expected \^ 2"),
         ("0 y", "y^2", 3, r"inside \[ \] / 2"),
         ("1.5 x", "1,5 x", 3, "found ','"),
-        ("1.5 x", "1.5D+01 x y", 3, "found 'y'"),
+        ("1.5 x", "1.5E+01 x y", 3, "found 'y'"),
         ("1.5 x", "1e999 x", 3, "too large"),
         ("-2 x ^ 2", "1e308 x^2 + 1e308 x^2", 3, "more than float64"),
         ("1.5 x", "nan x", 3, "neither"),
@@ -117,6 +117,8 @@ FAULTS = {
         ("= 0.25", "= 1 -> x >= 1", 5, "indicator"),
         ("x - y", "x + [ y^2 ]", 5, "quadratic constraint"),
         ("x <= 8", "x >= 8", 6, "two limits"),
+        ("= 0.25", "= 2.5D-01", 5, "single number"),
+        ("Bounds", "Bounds:", 8, "section or name a row"),
         ("floor", "roof", 7, "already given on line 6"),
         ("x <= 6.5", "2 x <= 6.5", 9, "expected a variable"),
         ("End", "Generals\n x\nEnd", 13, "integer variables"),
@@ -166,7 +168,9 @@ def test_every_cut_before_the_last_part_is_noticed(tmp_path, extension, marker):
 JUNK = ["", " ", "\n", "0", "-1", "7", "1e400", "1e30", "nan", "9" * 12, "9" * 40, "x", "é", "1j"]
 
 
-@pytest.mark.filterwarnings("ignore:.*(negative upper bound|only in Bounds|CBF version)")
+@pytest.mark.filterwarnings(
+    "ignore:.*(negative upper bound|only in Bounds|CBF version|earlier bound)"
+)
 @pytest.mark.parametrize("extension", SAMPLES)
 @settings(max_examples=200)
 @given(st.lists(st.tuples(st.integers(0, 999), st.sampled_from(JUNK)), min_size=1, max_size=3))

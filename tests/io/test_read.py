@@ -75,6 +75,8 @@ SAVED_FORMS = {
 @pytest.mark.parametrize("extension", SAMPLES)
 @pytest.mark.parametrize("form", SAVED_FORMS)
 def test_files_as_people_save_them(tmp_path, extension, form):
+    if (extension, form) == (".lp", "Fortran"):
+        pytest.skip("In an LP file D starts a name.")
     saved = read_text(tmp_path, extension, SAVED_FORMS[form](SAMPLES[extension]))
     assert_same(saved, read_text(tmp_path, extension, SAMPLES[extension]))
 
@@ -118,7 +120,7 @@ def test_upper_case_and_gzipped_names(tmp_path, extension):
         (".qps", "OBJSENSE", "*SENSE:Minimize\nOBJSENSE"),
         (".dat-s", "Two variables", "No *INTEGER variables"),
         (".cbf", "PSDCON", "PSDVARRANK1\n0\nPSDCON"),
-        (".lp", "1.5 x", "0.15D+01 x"),
+        (".lp", "1.5 x", "0.15E+01 x"),
     ],
 )
 def test_dialects(tmp_path, extension, old, new):
