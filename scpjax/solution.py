@@ -52,7 +52,7 @@ class Stats(eqx.Module):
         primal_residual: The error in Ax + s = b, or in Ax = b for a `StandardProgram`.
         dual_residual: The error in the stationarity condition.
         gap: The duality gap.
-        rescued: Whether `Automatic` called the interior-point method.
+        rescued: Whether `Automatic` went on to its second method.
     """
 
     newton_steps: Int[Array, ""]

@@ -1,16 +1,15 @@
 """The wait for a first call is the number of kernels, so that number has a ceiling."""
 
-import jax
 import pytest
 
 from benchmarks.kernels import compiled_text, places
 
-# For the value and gradient of a batch. JAX 0.10 fuses less than later releases do.
-CEILINGS = {"lp": (400, 400), "rotation": (600, 600), "allocation": (700, 700)}
+# For the value and gradient of a batch.
+CEILINGS = {"lp": 400, "rotation": 600, "allocation": 700}
 
 
 @pytest.mark.parametrize("name", CEILINGS)
 def test_the_default_solver_keeps_within_its_kernels(name):
     found = places(compiled_text(name))
-    assert len(found) <= CEILINGS[name][jax.__version_info__ < (0, 11)]
+    assert len(found) <= CEILINGS[name]
     assert {"solvers/finish.py", "solvers/stopping.py"} <= {place.file for place in found}

@@ -23,7 +23,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import scpjax as sj
-from scpjax.solvers.monitor import Summary
+from scpjax.solvers.monitor import Measures
 
 SOLVER = sj.ExponentialMultiplier(tol=1e-10)
 COLLECTIVE = re.compile(r" (all-[a-z-]+|collective-[a-z-]+|reduce-scatter|send|recv)\(")
@@ -85,12 +85,12 @@ def test_a_prime_batch_goes_through_chunks_in_bounded_memory():
 
 
 def count_solves(jaxpr):
-    """How many operations go through a batch's members and return the summary of a run."""
+    """How many operations go through a batch's members and return the measures of a point."""
     total = 0
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         if equation.primitive.name == "scpjax_per_member":
             total += any(
-                result.aval.shape[-1:] == (len(Summary.names),) for result in equation.outvars
+                result.aval.shape[-1:] == (len(Measures.names),) for result in equation.outvars
             )
         total += sum(map(count_solves, jaxprs_in_params(equation.params)))
     return total

@@ -105,7 +105,7 @@ def as_text(summary: dict[str, Any]) -> str:
     for name, style in {"objective": ".10g", **dict.fromkeys(MEASURES, ".1e")}.items():
         if summary[name] is not None:
             rows[name.replace("_", " ")] = format(summary[name], style)
-    rescue = ", with the interior-point rescue" if summary["rescued"] else ""
+    rescue = ", with a rescue" if summary["rescued"] else ""
     rows["Newton steps"] = f"{summary['newton_steps']}{rescue}"
     rows["time"] = f"{summary['seconds']:.2f} s, compilation included"
     lines = [f"{name:<17}{value}" for name, value in rows.items()]

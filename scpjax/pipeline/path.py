@@ -113,7 +113,7 @@ def restore(problem: Restated, found: ScaledSolution) -> Solution:
     else:
         value = chain.stated.value(point.x, usable)
     limit = lax.stop_gradient(entry).recover_value(jnp.where(infeasible, jnp.inf, -jnp.inf))
-    objective = jnp.where(infeasible | unbounded, limit, outcome.summary.objective)
+    objective = jnp.where(infeasible | unbounded, limit, outcome.measures.objective)
     objective = jnp.where(status == Status.invalid_data, jnp.nan, objective)
     objective += jnp.where(usable, derivative_only(entry.recover_value(value)), 0)
 
@@ -174,7 +174,7 @@ def _find(
         earlier = Warm.of(form, point, is_usable(warm.status), target)
     is_sparse = plan_of(problem.chain.form) is not None
     state = loop.start(problem.start / scaling.units.x, problem.valid, earlier, is_sparse)
-    outcome = loop.outcome(loop.run(state))
+    outcome = monitor.outcome(loop.run(state).log)
     point = _normalised(form, outcome, scaling.objective_unit)
     return ScaledSolution(conditioning, outcome._replace(point=point))
 

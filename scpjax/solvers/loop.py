@@ -6,25 +6,24 @@ XLA compiles a function once for each place that calls it, so the phases differ 
 after the linear algebra. Which of them takes a step is data, and so a rescue is a change of phase.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
-from scpjax.fusion import Flag, Packed
+from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
 from scpjax.parallel.batching import either, only_if, select, when
 from scpjax.solution import Status
-from scpjax.solvers import interior_point, multiplier
 from scpjax.solvers.finish import Finish, FinishState
-from scpjax.solvers.monitor import Log, Monitor, Outcome, Verdict
-from scpjax.solvers.settings import Method, Solver
+from scpjax.solvers.interior_point.method import SOLVES, Direction, InteriorPointMethod
+from scpjax.solvers.monitor import Log, Monitor, Verdict
+from scpjax.solvers.multiplier import EASY_STEPS, MultiplierMethod, first_state
+from scpjax.solvers.settings import Solver
 from scpjax.solvers.step import Candidate, Factored, NewtonStep, Residuals, Unknowns
 from scpjax.solvers.warm import Warm
 
@@ -40,109 +39,94 @@ PATH_PATIENCE = 40
 FIRST_SHARE = 0.4
 
 
-class Turn(Packed):
-    """Which method is at work, and whether the other has failed."""
-
-    inside: Flag
-    rescued: Flag
-
-
 class State(NamedTuple):
     """All that the loop needs in order to go on. A phase that cannot occur has None."""
 
     multiplier: Any
     path: Any
     finish: Any
-    turn: Turn
     log: Log
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class NewtonLoop:
-    """The iteration on one scaled problem."""
+    """The iteration on one scaled problem. Only a plain cone program has a path and a finish."""
 
-    form: Form
-    methods: set[Method]
-    monitor: Monitor
-    judge: Callable[[Vector, Element], Verdict]
+    def __init__(
+        self, form: Form, methods: set[str], monitor: Monitor, judge: Callable[..., Verdict]
+    ) -> None:
+        self.form, self.monitor, self.judge = form, monitor, judge
+        self.has_path = "interior point" in methods and form.is_conic
+        self.has_multiplier = "multiplier" in methods or not form.is_conic
+        self.multiplier = MultiplierMethod(form, monitor.tolerances.target)
+        self.path, self.finish = InteriorPointMethod(form), Finish(form, monitor.tolerances.target)
 
     def start(self, x: Vector, valid: Flag, warm: Warm | None, is_sparse: bool) -> State:
         """The state before any step. `is_sparse` tells the kind of the Newton system's factor."""
         form, zero = self.form, jnp.zeros_like(self.form.b)
-        methods = self.methods if form.is_conic else {Method.multiplier}
-        is_cold = True if warm is None else ~warm.is_near
-        inside = not form.layout.is_symmetric or is_sparse & is_cold
+        inside = not form.layout.is_symmetric or is_sparse & (warm is None or ~warm.is_near)
         return State(
-            multiplier.start(form, x, warm) if Method.multiplier in methods else None,
-            self._path.start() if Method.interior_point in methods else None,
-            self._finish.start(x, warm) if form.is_conic else None,
-            Turn.of(x.dtype, inside=inside),
-            self.monitor.begin(Point(x, zero, zero), valid),
+            first_state(form, x, warm) if self.has_multiplier else None,
+            self.path.start() if self.has_path else None,
+            self.finish.start(x, warm) if form.is_conic else None,
+            self.monitor.begin(Point(x, zero, zero), valid, inside),
         )
 
     def run(self, state: State, until: Any = np.inf) -> State:
         """Take steps to the end, or until there have been `until` in all."""
-        return lax.while_loop(
-            lambda state: self.monitor.goes_on(state.log) & (state.log.progress.steps < until),
-            self._step,
-            state,
-        )
-
-    def outcome(self, state: State) -> Outcome:
-        return self.monitor.outcome(state.log, state.turn.rescued)
+        return lax.while_loop(lambda now: self.monitor.goes_on(now.log, until), self._step, state)
 
     def _step(self, state: State) -> State:
-        form, path, method = self.form, self._path, self._multiplier
-        has_both = state.path is not None and state.multiplier is not None
-        inside = state.turn.inside if has_both else state.path is not None
-        iterate = either(
-            inside, lambda: state.path.candidate, lambda: method.iterate(state.multiplier)
-        )
+        """Each condition is a Python bool where a phase cannot occur, which then is not traced."""
+        form, path, multiplier, finish = self.form, self.path, self.multiplier, self.finish
+        has_both = self.has_path and self.has_multiplier
+        inside = state.log.progress.inside if has_both else self.has_path
+        central, outer, trial = state.path, state.multiplier, state.finish
 
-        point = iterate[:2]
-        finishing: Any = False
-        if state.finish is not None:
-            schedule, projection = self._finish.attempt(state.finish, iterate, inside)
+        iterate = either(inside, lambda: central.candidate, lambda: multiplier.iterate(outer))
+        point, finishing = iterate[:2], cast(Any, False)
+        if form.is_conic:
+            schedule, projection = finish.attempt(trial, iterate, inside)
             finishing = schedule.running
             point = select(finishing, projection[:2], point)
-        on_path, descending = _unless(inside, finishing), _unless(_unless(True, inside), finishing)
+        on_path = self.has_path and inside & ~finishing
 
         at = Residuals.at(form, *point)
-        course = only_if(on_path, lambda: path.linearise(state.path, at))
+        course = only_if(on_path, lambda: path.linearise(central, at))
         model = either(
             finishing,
-            lambda: self._finish.model(projection, at),
-            lambda: either(
-                inside, lambda: course.model, lambda: method.model(state.multiplier, at)
-            ),
+            lambda: finish.model(projection, at),
+            lambda: either(inside, lambda: course.model, lambda: multiplier.model(outer, at)),
         )
         factored = Factored.of(form, at.x, model)
-        solution, direction = self._solve(factored, on_path, state.path, course)
+        solution, direction = self._solve(factored, on_path, central, course)
 
-        newton = only_if(
-            _unless(True, on_path), lambda: NewtonStep.of(form, at, model.frame, solution)
-        )
-        moved = when(on_path, lambda own: path.advance(own, course, direction), state.path)
-        candidate = either(on_path, lambda: moved.candidate, lambda: newton.candidate)
-        state = state._replace(path=moved)
-        log = self._observe(state, candidate, inside, finishing)
+        step = only_if(_negated(on_path), lambda: NewtonStep.of(form, at, model.frame, solution))
+        central = when(on_path, lambda own: path.advance(own, course, direction), central)
+        candidate = either(on_path, lambda: central.candidate, lambda: step.candidate)
+        is_diverging = self.has_path and inside & central.is_diverging
+        log = self._observe(state.log.stepped(), candidate, is_diverging, inside, finishing)
 
-        advance = functools.partial(method.advance, at, newton, factored, log.progress.balance)
-        descended = when(_unless(descending, ~log.is_running), advance, state.multiplier)
-        finish = None if state.finish is None else FinishState(candidate.x, candidate.z, schedule)
-        state = state._replace(multiplier=descended, finish=finish, log=log)
-        return _handed_over(state, self._needs_rescue(state)) if has_both else state
+        descends = self.has_multiplier and log.is_running & _negated(inside | finishing)
+        descend = functools.partial(multiplier.advance, at, step, factored, log.progress.balance)
+        outer = when(descends, descend, outer)
+        if form.is_conic:
+            trial = FinishState(candidate.x, candidate.z, schedule)
+        if has_both:
+            # The other method is still at its start.
+            failed = self._needs_rescue(log)
+            trial, log = trial.reopened(failed), log.handed_over(failed)
+        return State(outer, central, trial, log)
 
     def _solve(self, factored: Factored, on_path: Any, own: Any, course: Any) -> Any:
         """The model's solution and, on the path, the direction that two more solves make of it."""
-        right_side, path = factored.model.right_side, self._path
+        right_side, path = factored.model.right_side, self.path
         if on_path is False:
             return factored.solve(right_side), None
 
         def stage(carry: tuple[Any, Unknowns, Any]) -> tuple[Any, Unknowns, Any]:
             number, first, last = carry
             last, side = when(
-                number > 0, lambda pair: path.aim(own, course, pair[0]), (last, first)
+                number > 0, lambda both: path.aim(own, course, both[0]), (last, first)
             )
             solution = factored.solve(side)
             last, first = lax.cond(
@@ -153,62 +137,38 @@ class NewtonLoop:
             return number + 1, first, last
 
         def goes_on(carry: tuple) -> Flag:
-            return (carry[0] == 0) | on_path & (carry[0] < interior_point.SOLVES)
+            return (carry[0] == 0) | on_path & (carry[0] < SOLVES)
 
-        start = (0, right_side, interior_point.Direction.blank(right_side, self.form.b))
+        start = (0, right_side, Direction.blank(right_side, self.form.b))
         return lax.while_loop(goes_on, stage, start)[1:]
 
-    def _observe(self, state: State, candidate: Candidate, inside: Any, finishing: Any) -> Log:
-        """Count the step, and measure its candidate unless that plainly cannot end the run."""
-        form, monitor, log = self.form, self.monitor, state.log.stepped()
-        due: Any = True
+    def _observe(
+        self, log: Log, candidate: Candidate, is_diverging: Any, inside: Any, finishing: Any
+    ) -> Log:
+        """Measure a candidate, unless it plainly cannot end the run."""
+        form, monitor, due = self.form, self.monitor, cast(Any, True)
         if form.softness is None and not monitor.solver.history and not monitor.solver.progress:
             due = candidate.gap <= PROMISING * (monitor.tolerances.target + form.least_ridge)
-            due |= state.path is not None and state.path.is_diverging & inside
             # A run that is slow, or will be cut short, must know its progress and its best point.
-            late = jnp.minimum(multiplier.EASY_STEPS, monitor.max_steps // 2)
-            due |= (log.progress.steps >= late) | monitor.has_passed(log)
+            late = jnp.minimum(EASY_STEPS, monitor.max_steps // 2)
+            due |= is_diverging | (log.progress.steps >= late) | monitor.has_passed(log)
 
         def measure(log: Log) -> Log:
-            is_alone = state.path is None or state.turn.rescued
+            is_alone = not self.has_path or log.progress.rescued
             patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
             patience = jnp.where(inside, PATH_PATIENCE, patience)
             return monitor.observe(log, self.judge(*candidate[:2]), patience, finishing)
 
         return when(due, measure, log)
 
-    def _needs_rescue(self, state: State) -> Flag:
-        log, limit = state.log, self.monitor.max_steps
+    def _needs_rescue(self, log: Log) -> Flag:
+        progress, limit = log.progress, self.monitor.max_steps
         # A small budget is not worth dividing: the rescue starts from nothing.
-        is_slow = log.progress.steps >= jnp.maximum(FIRST_SHARE * limit, SHORT_PATIENCE)
-        has_failed = log.is_running & is_slow | (log.progress.status == Status.numerical_error)
-        may_go_on = ~state.turn.rescued & (log.progress.steps < limit)
+        is_slow = progress.steps >= jnp.maximum(FIRST_SHARE * limit, SHORT_PATIENCE)
+        has_failed = log.is_running & is_slow | (progress.status == Status.numerical_error)
+        may_go_on = ~progress.rescued & (progress.steps < limit)
         return has_failed & may_go_on & ~self.monitor.has_passed(log)
 
-    @property
-    def _multiplier(self) -> multiplier.MultiplierMethod:
-        return multiplier.MultiplierMethod(self.form, self.monitor.tolerances.target)
 
-    @property
-    def _path(self) -> interior_point.InteriorPointMethod:
-        return interior_point.InteriorPointMethod(self.form)
-
-    @property
-    def _finish(self) -> Finish:
-        return Finish(self.form, self.monitor.tolerances.target)
-
-
-def _handed_over(state: State, condition: Flag) -> State:
-    """If `condition` holds, turn to the other method, which is still at its start."""
-    turn = state.turn.replace(
-        inside=state.turn.inside ^ condition, rescued=state.turn.rescued | condition
-    )
-    finish, log = state.finish.reopened(condition), state.log.reopened(condition)
-    return state._replace(finish=finish, turn=turn, log=log)
-
-
-def _unless(flag: Any, other: Any) -> Any:
-    """`flag` and not `other`. It is a Python bool if that is known while tracing."""
-    if flag is False or other is True:
-        return False
-    return flag if other is False else flag & ~other
+def _negated(flag: Any) -> Any:
+    return not flag if isinstance(flag, bool) else ~flag

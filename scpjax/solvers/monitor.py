@@ -18,6 +18,8 @@ from scpjax.solution import History, Stats, Status
 from scpjax.solvers.settings import Solver
 
 RUNNING = -1
+# The errors whose progress is watched, before any is known.
+UNKNOWN: dict[str, Any] = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
 # A certificate must be this accurate whatever `tol` is: a loose one would be a wrong claim.
 CERTIFICATE_TOL = {"float64": 1e-8, "float32": 1e-5}
 # Data that were rounded may be inconsistent by about this many of their rounding units.
@@ -83,6 +85,9 @@ class Verdict(NamedTuple):
 class Progress(Packed):
     status: Scalar
     steps: Scalar
+    inside: Flag
+    """Whether the interior-point method is the one at work."""
+    rescued: Flag
     last_progress: Scalar
     extra_steps: Scalar
     """Those taken since a point first passed."""
@@ -108,40 +113,38 @@ class Log(NamedTuple):
     def stepped(self) -> "Log":
         return self._replace(progress=self.progress.replace(steps=self.progress.steps + 1))
 
-    def reopened(self, condition: Flag) -> "Log":
-        """If `condition` holds, the log for another method to go on with, best point and all."""
+    def handed_over(self, condition: Flag) -> "Log":
+        """If `condition` holds, the log for the other method to go on with, best point and all."""
         own = self.progress
-        fresh: dict[str, Any] = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
-        fresh |= {"status": RUNNING, "last_progress": own.steps}
-        entries = {key: jnp.where(condition, new, getattr(own, key)) for key, new in fresh.items()}
-        return self._replace(progress=own.replace(**entries))
-
-
-class Summary(Packed):
-    objective: Scalar
-    primal: Scalar
-    dual: Scalar
-    gap: Scalar
-    status: Scalar
-    steps: Scalar
-    rescued: Flag
+        new = {
+            "status": RUNNING,
+            "last_progress": own.steps,
+            "inside": ~own.inside,
+            "rescued": True,
+        }
+        new = {
+            key: jnp.where(condition, value, getattr(own, key))
+            for key, value in (new | UNKNOWN).items()
+        }
+        return self._replace(progress=own.replace(**new))
 
 
 class Outcome(NamedTuple):
     """The end of a run."""
 
     point: Point
-    summary: Summary
+    measures: Measures
+    progress: Progress
     history: History | None
 
     @property
     def status(self) -> Int[Array, ""]:
-        return self.summary.status.astype(jnp.int32)
+        return self.progress.status.astype(jnp.int32)
 
     @property
     def stats(self) -> Stats:
-        own = self.summary
-        return Stats(own.steps.astype(jnp.int32), own.primal, own.dual, own.gap, own.rescued)
+        own, steps = self.measures, self.progress.steps.astype(jnp.int32)
+        return Stats(steps, own.primal, own.dual, own.gap, self.progress.rescued)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -152,19 +155,17 @@ class Monitor:
     tolerances: Tolerances
     max_steps: Any
 
-    def begin(self, point: Point, valid: Flag) -> Log:
+    def begin(self, point: Point, valid: Flag, inside: Any = False) -> Log:
         """The log before any step. Invalid data take none."""
         dtype, length = point.x.dtype, self.solver.max_steps
         unknown = Measures.of(dtype, **dict.fromkeys(Measures.names, np.inf))
         history = History(*[jnp.full(length, jnp.nan, dtype)] * 4) if self.solver.history else None
         status = jnp.where(valid, RUNNING, Status.invalid_data.value)
-        progress = Progress.of(
-            dtype, status=status, error=np.inf, infeasibility=np.inf, unboundedness=np.inf
-        )
+        progress = Progress.of(dtype, status=status, inside=inside, **UNKNOWN)
         return Log(Verdict(point, unknown), progress, history)
 
-    def goes_on(self, log: Log) -> Flag:
-        return log.is_running & (log.progress.steps < self.max_steps)
+    def goes_on(self, log: Log, until: Any = np.inf) -> Flag:
+        return log.is_running & (log.progress.steps < jnp.minimum(self.max_steps, until))
 
     def has_passed(self, log: Log) -> Flag:
         return log.best.measures.error <= self.tolerances.target
@@ -176,7 +177,7 @@ class Monitor:
         """
         found, before, tol = verdict.measures, log.progress, self.tolerances.target
         name, errors, last_progress = found.vector.dtype.name, {}, before.last_progress
-        for key in ("error", "infeasibility", "unboundedness"):
+        for key in UNKNOWN:
             falls = getattr(found, key) < PROGRESS * getattr(before, key)
             errors[key] = jnp.where(falls, getattr(found, key), getattr(before, key))
             last_progress = jnp.where(falls, before.steps, last_progress)
@@ -206,7 +207,7 @@ class Monitor:
         )
         return Log(select(now.improved, verdict, log.best), now, self._report(log, found))
 
-    def outcome(self, log: Log, rescued: Flag | bool = False) -> Outcome:
+    def outcome(self, log: Log) -> Outcome:
         """The best point, with the status that it has earned."""
         (point, best), (promised, target, _) = log.best, self.tolerances
         status = log.progress.status
@@ -221,11 +222,7 @@ class Monitor:
             (log.is_running, Status.max_steps),
             otherwise=status,
         )
-        reported = {key: getattr(best, key) for key in ("objective", "primal", "dual", "gap")}
-        summary = Summary.of(
-            point.x.dtype, status=status, steps=log.progress.steps, rescued=rescued, **reported
-        )
-        return Outcome(point, summary, log.history)
+        return Outcome(point, best, log.progress.replace(status=status), log.history)
 
     def _report(self, log: Log, found: Measures) -> History | None:
         record = History(found.objective, found.primal, found.dual, found.gap)

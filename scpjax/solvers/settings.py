@@ -1,7 +1,6 @@
 """The solvers that `solve` accepts, and the settings that every solver has."""
 
 import dataclasses
-import enum
 import math
 import numbers
 from collections.abc import Callable
@@ -16,11 +15,6 @@ from scpjax.precision import as_precision
 from scpjax.solution import History
 
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
-
-
-class Method(enum.Enum):
-    multiplier = enum.auto()
-    interior_point = enum.auto()
 
 
 class Solver(eqx.Module):
@@ -75,7 +69,7 @@ class Limits(NamedTuple):
 class ConeSolver(Solver):
     """A solver for `solve`."""
 
-    methods: eqx.AbstractClassVar[set[Method]]
+    methods: eqx.AbstractClassVar[set[str]]
 
     def split(self) -> tuple[Self, Limits]:
         """The settings that shape the compiled program, and its operands. Internal."""
@@ -90,7 +84,7 @@ class ConeSolver(Solver):
 class ExponentialMultiplier(ConeSolver):
     """The paper's Algorithm 5.1 with Newton inner steps. It takes the settings of `Solver`."""
 
-    methods: ClassVar = {Method.multiplier}
+    methods: ClassVar = {"multiplier"}
 
 
 class InteriorPoint(ConeSolver):
@@ -102,7 +96,7 @@ class InteriorPoint(ConeSolver):
     """
 
     max_steps: int = eqx.field(static=True, default=200)
-    methods: ClassVar = {Method.interior_point}
+    methods: ClassVar = {"interior point"}
 
 
 class Automatic(ConeSolver):
@@ -113,4 +107,4 @@ class Automatic(ConeSolver):
     A `ConvexProgram` or a smoothed problem has no rescue.
     """
 
-    methods: ClassVar = {Method.multiplier, Method.interior_point}
+    methods: ClassVar = {"multiplier", "interior point"}

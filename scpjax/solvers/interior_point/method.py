@@ -31,8 +31,8 @@ from scpjax.solvers.step import Candidate, Model, Residuals, Unknowns
 SOLVES = 3
 # A short step goes the first share of the way to the boundary, and a full step the second.
 TO_BOUNDARY = (0.9, 0.99)
-# The factor adds these to the inverse weights. More would leave an error in the rows, and less would
-# drown the other weights in rounding.
+# The factor adds these to the inverse weights. More would leave an error in the rows, and less
+# would drown the other weights in rounding.
 ON_CONES = {"float64": 1e-11, "float32": 1e-6}
 ON_EQUALITIES = {"float64": 1e-9, "float32": 1e-3}
 # On the way to a certificate s may vanish beside z, and all inverse weights with it. Beyond this
@@ -158,25 +158,15 @@ class InteriorPointMethod:
             is_refined=jnp.maximum(*sizes) >= own.allowed,
         )
 
-        is_near = self._guess(state) > 0
         least = np.where(layout.is_equality, ON_EQUALITIES[x.dtype.name], ON_CONES[x.dtype.name])
-        least = least.astype(x.dtype) * jnp.where(
-            of_s > 0, jnp.minimum(1, IMBALANCE * of_s / of_z), 1
-        )
-        model = Model(
-            frame,
-            1 / (inverse_weights + least),
-            inverse_weights,
-            jnp.where(
-                is_near, jnp.concatenate([-at.dual, s - at.primal]), jnp.concatenate([-q, b])
-            ),
-            accuracy=jnp.where(terms.is_refined, ACCURACY * terms.size, jnp.inf),
-        )
-        dual, primal = (
-            at.dual - jnp.where(own.kappa < 1, 0, q),
-            at.primal + s + jnp.where(own.kappa < 1, 0, b),
-        )
-        residuals = jnp.concatenate([dual, frame.to_peirce(primal)])
+        shrink = jnp.where(of_s > 0, jnp.minimum(1, IMBALANCE * of_s / of_z), 1)
+        weights = 1 / (inverse_weights + shrink * least.astype(x.dtype))
+        near, far = jnp.concatenate([-at.dual, s - at.primal]), jnp.concatenate([-q, b])
+        side = jnp.where(self._guess(state) > 0, near, far)
+        accuracy = jnp.where(terms.is_refined, ACCURACY * terms.size, jnp.inf)
+        model, falls = Model(frame, weights, inverse_weights, side, accuracy), own.kappa >= 1
+        primal = frame.to_peirce(at.primal + s + jnp.where(falls, b, 0))
+        residuals = jnp.concatenate([at.dual - jnp.where(falls, q, 0), primal])
         gap_row = jnp.concatenate([2 * at.gradient - q, frame.to_peirce(b)])
         return Course(model, scaling, residuals, gap_row, terms)
 
@@ -211,10 +201,8 @@ class InteriorPointMethod:
     def advance(self, state: State, course: Course, direction: Direction) -> State:
         """Go most of the way to the boundary, and divide by the new τ."""
         (x, s, z, own), frame, lengths = state, course.scaling.frame, direction.lengths
-        (short, full), inverse_step = TO_BOUNDARY, lengths.inverse_step
-        length = jnp.minimum(
-            1, (short + (full - short) / jnp.maximum(inverse_step, 1)) / inverse_step
-        )
+        (short, full), longest = TO_BOUNDARY, 1 / jnp.abs(lengths.inverse_step)
+        length = jnp.minimum(1, (short + (full - short) * jnp.minimum(longest, 1)) * longest)
         tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * self._guess(state)
 
         root, (dx, dz) = course.scaling.root, jnp.split(direction.change, [len(x)])

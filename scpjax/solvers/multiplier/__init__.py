@@ -9,7 +9,7 @@ random programs, cold and warm, and on degenerate LPs, QPs and SDPs.
 """
 
 from scpjax.solvers.multiplier.method import MultiplierMethod
-from scpjax.solvers.multiplier.start import start
+from scpjax.solvers.multiplier.start import first_state
 from scpjax.solvers.multiplier.state import EASY_STEPS
 
-__all__ = ["EASY_STEPS", "MultiplierMethod", "start"]
+__all__ = ["EASY_STEPS", "MultiplierMethod", "first_state"]

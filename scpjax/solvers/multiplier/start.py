@@ -26,7 +26,7 @@ WARM_FLOOR = 0.13
 WARM_UPDATES = 2.5
 
 
-def start(form: Form, x: Vector, warm: Warm | None) -> State:
+def first_state(form: Form, x: Vector, warm: Warm | None) -> State:
     """The first state: at `warm` if that is near, and otherwise at x."""
     layout = form.layout
     w = jnp.where(layout.is_equality, 0, -form.b)

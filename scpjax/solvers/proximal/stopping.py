@@ -71,7 +71,7 @@ class StoppingTest:
 
     def settle(self, outcome: Outcome) -> Outcome:
         """Give a run that missed its target the status that the promised tolerance allows."""
-        (promised, target, _), own, status = self.tolerances, outcome.summary, outcome.status
+        (promised, target, _), own, status = self.tolerances, outcome.measures, outcome.status
         if promised == target:
             return outcome
         error = jnp.maximum(jnp.maximum(own.primal, own.dual), own.gap)
@@ -79,7 +79,7 @@ class StoppingTest:
         short = (status == Status.numerical_error) | (status == Status.max_steps)
         for bound, code in ((math.sqrt(promised), Status.inaccurate), (promised, Status.optimal)):
             status = jnp.where(short & (error <= bound), int(code), status)
-        return outcome._replace(summary=own.replace(status=status))
+        return outcome._replace(progress=outcome.progress.replace(status=status))
 
     def _primal(self, x: Element, sizes: Sizes) -> Scalar:
         image, b, unit = self.program.image(x), self.program.b, self.program.row_unit
