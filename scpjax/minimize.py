@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from scpjax.algebra import Algebra, Cone
@@ -27,7 +28,7 @@ from scpjax.inputs import (
 from scpjax.linalg.matrix import largest
 from scpjax.linalg.sparse import Matrix
 from scpjax.parallel.batching import per_member
-from scpjax.precision import trace_objective
+from scpjax.precision.objective import arrays_of, trace_objective
 from scpjax.solution import Solution, Status
 from scpjax.solvers.monitor import Outcome, is_usable
 from scpjax.solvers.proximal.method import EntropicProximal
@@ -70,37 +71,37 @@ def minimize(
             f"solver must be EntropicProximal(), not {solver!r}. The other solvers take a "
             "ConvexProgram through `solve`."
         )
-    return _minimize(check_inputs(f, cone, x0, args, A, b), solver)
+    return _minimize(check_inputs(f, cone, x0, args, A, b).traced(solver.precision), solver)
 
 
 class Inputs(NamedTuple):
-    """A caller's problem, checked. Unless `typed`, no JAX array among them has set the dtype."""
+    """A caller's problem, checked. `dtype` is that of the results."""
 
-    f: Callable[[Element, Any], Scalar]
+    f: Any
     layout: Layout
     x0: Element | None
     args: Any
     A: Matrix
     b: Rows
-    typed: bool
+    dtype: np.dtype
+
+    def traced(self, wanted: DTypeLike | None) -> "Inputs":
+        """With f traced as it is now. Call it outside `jit`."""
+        f = trace_objective(self.f, self.args, self.layout.dim, self.dtype, wanted)
+        return self._replace(f=f, args=arrays_of(self.args))
+
+    def in_dtype(self) -> "Inputs":
+        """With x0, A and b in `dtype`."""
+        x0, A, b = jax.tree.map(lambda leaf: leaf.astype(self.dtype), (self.x0, self.A, self.b))
+        return self._replace(x0=x0, A=A, b=b)
 
     def program(self) -> tuple[Program, Element | None, Bool[Array, ""]]:
         """The program, x0 in its order, and whether A and b are finite. Other entries become 0."""
-        dtype = self.dtype()
-        data = jax.tree.map(lambda leaf: leaf.astype(dtype), (self.A, self.b))
+        data = self.A, self.b
         valid = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
         A, b = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), data)
-        x0 = None if self.x0 is None else self.layout.to_stacked(self.x0.astype(dtype))
-        return Program.of(self.f, self.args, A, b, self.layout), x0, valid
-
-    def dtype(self) -> np.dtype:
-        """That of the data. Unless `typed`, the JAX arrays that f closes over can narrow it."""
-        if self.typed or self.b.dtype == np.float32:
-            return self.b.dtype
-        like = jnp.ones(self.layout.dim, self.b.dtype)
-        closed = deciding_arrays(jax.make_jaxpr(lambda x: self.f(x, self.args))(like).consts)
-        narrow = closed and all(jnp.finfo(array.dtype).bits <= 32 for array in closed)
-        return np.dtype(np.float32) if narrow else self.b.dtype
+        x0 = None if self.x0 is None else self.layout.to_stacked(self.x0)
+        return Program.of(self.f.restored(), self.args, A, b, self.layout), x0, valid
 
 
 def check_inputs(f: Any, cone: Any, x0: Any, args: Any, A: Any = None, b: Any = None) -> Inputs:
@@ -126,22 +127,33 @@ def check_inputs(f: Any, cone: Any, x0: Any, args: Any, A: Any = None, b: Any = 
         if array is not None and len(array.shape) != rank:
             raise ValueError(f"{name} has shape {array.shape}. For a batch, use jax.vmap.")
     stored: Any = np.asarray(A) if is_tiny_pattern(A) else A
-    return Inputs(f, cone.layout, x0, args, stored, b, typed)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(b.dtype))
+    if not typed and dtype == np.float64 and _reads_only_narrow_arrays(f, args, cone.dim):
+        dtype = np.dtype(np.float32)
+    return Inputs(f, cone.layout, x0, args, stored, b, dtype)
+
+
+def _reads_only_narrow_arrays(f: Any, args: Any, size: int) -> bool:
+    """Whether f reads JAX arrays or arrays of `args`, and none of them is in double precision."""
+    bits: list[int] = []
+
+    def note(x: Element, f: Any, args: Any) -> None:
+        read = deciding_arrays(jax.make_jaxpr(lambda x: f(x, args))(x).consts)
+        bits.extend(jnp.finfo(array.dtype).bits for array in read)
+
+    arrays, rest = eqx.partition((f, args), eqx.is_array)
+    x = jax.ShapeDtypeStruct((size,), np.float64)
+    jax.eval_shape(lambda x, arrays: note(x, *eqx.combine(arrays, rest)), x, arrays)
+    return max(bits, default=64) <= 32
 
 
 @eqx.filter_jit
 def _minimize(inputs: Inputs, solver: EntropicProximal) -> Solution:
-    dtype, inputs = inputs.dtype(), inputs._replace(typed=True)
-    precision, f, args = trace_objective(
-        inputs.f, inputs.args, inputs.layout.dim, dtype, solver.precision
-    )
-    x0, A, b = jax.tree.map(lambda leaf: leaf.astype(dtype), (inputs.x0, inputs.A, inputs.b))
-
     def find(inputs: Inputs) -> Outcome:
-        return per_member(functools.partial(_iterate, solver, dtype))(*inputs.program())
+        return per_member(functools.partial(_iterate, solver, inputs.dtype))(*inputs.program())
 
-    traced = inputs._replace(f=f, x0=x0, args=args, A=A, b=b)
-    return precision.in_stages(find, functools.partial(_finish, solver), traced)
+    finish = functools.partial(_finish, solver)
+    return inputs.f.precision.in_stages(find, finish, inputs.in_dtype())
 
 
 def _finish(solver: EntropicProximal, inputs: Inputs, outcome: Outcome) -> Solution:
@@ -153,7 +165,7 @@ def _finish(solver: EntropicProximal, inputs: Inputs, outcome: Outcome) -> Solut
         layout.from_stacked(x),
         layout.from_stacked(s),
         z / program.row_unit,
-        objective=outcome.summary.objective + change,
+        objective=outcome.measures.objective + change,
         status=status,
         stats=outcome.stats,
         history=outcome.history,
@@ -179,5 +191,7 @@ def _iterate(
     s = jnp.where(infeasible | unbounded, program.transpose_times(z), s)
     x = jnp.where(unbounded, x / largest(x), jnp.where(infeasible | invalid, 0, x))
     limits = [jnp.inf, -jnp.inf, jnp.nan]
-    objective = jnp.select([infeasible, unbounded, invalid], limits, outcome.summary.objective)
-    return Outcome(Point(x, s, z), outcome.summary.replace(objective=objective), outcome.history)
+    objective = jnp.select([infeasible, unbounded, invalid], limits, outcome.measures.objective)
+    return outcome._replace(
+        point=Point(x, s, z), measures=outcome.measures.replace(objective=objective)
+    )

@@ -18,7 +18,9 @@ from scpjax.linalg.sparse import SparseMatrix
 from scpjax.parallel.mesh import choose_mesh, moved_to, on_mesh
 from scpjax.pipeline.checks import as_width, check_problem
 from scpjax.pipeline.chunks import default_chunk, in_chunks
-from scpjax.pipeline.intake import without_tiny_patterns
+from scpjax.pipeline.intake import with_objective, with_traced_objective, without_tiny_patterns
+from scpjax.precision.boundary import plain
+from scpjax.precision.objective import arrays_of
 from scpjax.problems import ConvexProgram, Problem, member_shapes
 from scpjax.solution import Solution
 from scpjax.solve import solve
@@ -70,6 +72,11 @@ def solve_batch(
         call[name] = jnp.asarray(width) if one_each else as_width(name, width)
     is_batched, batch = _find_batch(call, args_axes)
     mesh = choose_mesh(devices, call)
+    if isinstance(problem, ConvexProgram):
+        # `solve` refuses a solver that has no precision.
+        wanted = getattr(solver, "precision", None)
+        call["problem"], args_axes = _traced_for_a_member(problem, args_axes, len(batch), wanted)
+        is_batched, _ = _find_batch(call, args_axes)
     if isinstance(mesh, Mesh):
         call = jax.tree.map(functools.partial(moved_to, mesh), call, is_batched)
     limit = int(chunk_size or default_chunk(problem, mesh))
@@ -103,6 +110,19 @@ def _solve_batch(
     else:
         solution = on_mesh(on_one_device, flat, shared, mesh)
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), solution)
+
+
+def _traced_for_a_member(
+    problem: ConvexProgram, args_axes: Any, depth: int, wanted: Any
+) -> tuple[ConvexProgram, list[int | None]]:
+    """The problem with f traced as it is now, and the `args_axes` of its new `args`."""
+    leaves, structure = jax.tree.flatten(problem.args)
+    pairs = list(zip(leaves, _args_flags(problem, args_axes), strict=True))
+    own = [plain(a).update(shape=a.shape[depth:]) if batched else a for a, batched in pairs]
+    member = with_objective(problem, problem.f, jax.tree.unflatten(structure, own))
+    f = with_traced_objective(member, wanted).f
+    axes = [0 if batched else None for leaf, batched in pairs if arrays_of(leaf)]
+    return with_objective(problem, f, arrays_of(problem.args)), axes
 
 
 def _starting_point(warm_start: Any) -> Solution | None:

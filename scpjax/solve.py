@@ -22,7 +22,12 @@ from scpjax.pipeline.checks import (
     check_solution,
     raise_unless_optimal,
 )
-from scpjax.pipeline.intake import with_precision, without_tiny_patterns
+from scpjax.pipeline.intake import (
+    in_stage,
+    precision_of,
+    with_traced_objective,
+    without_tiny_patterns,
+)
 from scpjax.pipeline.path import (
     Restated,
     ScaledSolution,
@@ -66,7 +71,7 @@ def solve(
     """
     solver = Automatic() if solver is None else solver
     width, gradient_width = check_call(problem, solver, warm_start, smoothing, gradient_smoothing)
-    problem = without_tiny_patterns(problem)
+    problem = with_traced_objective(without_tiny_patterns(problem), solver.precision)
     warm = None if warm_start is None else _essentials(warm_start)
     # Smoothing regularises z alone, so a smoothed problem cannot change sides.
     split = choose_split(problem) if width is None else None
@@ -106,7 +111,9 @@ def check_derivative(
         for name, mask in (("x", x_mask), ("z", z_mask))
     )
     given, watched = _essentials(solution), Point(x, jnp.zeros(solution.s.shape, bool), z)
-    return _check_derivative(problem, split, given, watched, width, as_precision(precision))
+    wanted = as_precision(precision)
+    problem = with_traced_objective(problem, wanted)
+    return _check_derivative(problem, split, given, watched, width, wanted)
 
 
 def _as_mask(name: str, mask: Any, like: Array) -> Array:
@@ -125,10 +132,10 @@ def _solve(
     warm: WarmStart | None,
     width: Scalar | None,
 ) -> tuple[Solution, Precision]:
-    precision, problem = with_precision(problem, solver.precision)
+    precision = precision_of(problem, solver.precision)
 
     def restated(data: tuple[Problem, Scalar | None]) -> Restated:
-        return restate(data[0], split, data[1], precision.data)
+        return restate(in_stage(data[0]), split, data[1], precision.data)
 
     def iterated(data: Any, limits: Limits, warm: WarmStart | None) -> ScaledSolution:
         return find(restated(data), solver, limits, warm, precision.data)
@@ -148,14 +155,13 @@ def _check_derivative(
     width: Scalar | None,
     wanted: Any,
 ) -> DerivativeReport:
-    precision, problem = with_precision(problem, wanted)
+    precision = precision_of(problem, wanted)
 
     def probe(
         problem: Problem, width: Scalar | None, given: WarmStart, watched: Point
     ) -> DerivativeReport:
-        return examine(
-            restate(problem, split, width, precision.data), given, watched, precision.data
-        )
+        restated = restate(in_stage(problem), split, width, precision.data)
+        return examine(restated, given, watched, precision.data)
 
     return precision.run(probe, problem, width, given, watched)
 

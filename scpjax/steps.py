@@ -25,6 +25,7 @@ from scpjax.linalg.newton import NewtonSystem
 from scpjax.minimize import Inputs, check_inputs
 from scpjax.parallel.batching import per_member
 from scpjax.pipeline.checks import check_problem
+from scpjax.pipeline.intake import data_dtype, with_traced_objective
 from scpjax.pipeline.path import Restated, restate
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
 from scpjax.solvers.proximal.method import EntropicProximal
@@ -96,7 +97,8 @@ def proximal_steps(
     """
     if isinstance(cone, Cone):
         cone.layout.require_symmetric()
-    return _proximal_steps(check_inputs(f, cone, x0, args), _schedule(mu))
+    inputs = check_inputs(f, cone, x0, args)
+    return _proximal_steps(inputs.traced(inputs.dtype), _schedule(mu))
 
 
 def multiplier_steps(
@@ -124,6 +126,7 @@ def multiplier_steps(
     (z0,) = as_arrays(z0=z0)
     if z0 is not None and z0.shape != (problem.cone.dim,):
         raise ValueError(f"z0 has shape {z0.shape} but must have shape ({problem.cone.dim},).")
+    problem = with_traced_objective(problem, data_dtype(problem))
     return _multiplier_steps(problem, _schedule(mu), z0)
 
 
@@ -141,7 +144,7 @@ def _schedule(given: Any) -> Schedule:
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def _proximal_steps(inputs: Inputs, mu: Schedule) -> ProximalSteps:
-    program, x0, _ = inputs.program()
+    program, x0, _ = inputs.in_dtype().program()
     steps = per_member(_run_proximal)(program, x0, mu.astype(program.b.dtype))
     restore = jax.vmap(inputs.layout.from_stacked)
     return ProximalSteps(restore(steps.x), restore(steps.log_x), steps.converged)

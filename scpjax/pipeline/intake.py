@@ -1,5 +1,7 @@
 """What happens to a caller's problem before its path: its storage, and the dtype to solve in."""
 
+from typing import Any, TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,8 +9,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from scpjax.inputs import is_tiny_pattern
-from scpjax.precision import Precision, trace_objective
+from scpjax.precision import Precision
+from scpjax.precision.objective import Traced, arrays_of, trace_objective
 from scpjax.problems import ConvexProgram, Problem, member_shapes
+
+P = TypeVar("P", bound=Problem)
 
 
 def without_tiny_patterns(problem: Problem) -> Problem:
@@ -19,14 +24,35 @@ def without_tiny_patterns(problem: Problem) -> Problem:
     return eqx.tree_at(lambda p: [getattr(p, n) for n in names], problem, replace_fn=np.asarray)
 
 
-def with_precision(problem: Problem, wanted: DTypeLike | None) -> tuple[Precision, Problem]:
-    """The precision to solve in, and the problem with any f traced for that."""
+def data_dtype(problem: Problem) -> np.dtype:
+    """The dtype of the problem's arrays together, and so of its solution."""
     data = jax.tree.leaves([getattr(problem, name) for name in member_shapes(problem)])
     with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(*data, jnp.float32)
+        return jnp.result_type(*data, jnp.float32)
+
+
+def with_traced_objective(problem: P, wanted: DTypeLike | None) -> P:
+    """The problem with any f traced as it is now. Call it outside `jit`."""
     if not isinstance(problem, ConvexProgram):
-        return Precision.choose(dtype, wanted), problem
-    precision, *traced = trace_objective(problem.f, problem.args, problem.A.shape[1], dtype, wanted)
-    return precision, eqx.tree_at(
-        lambda p: (p.f, p.args), problem, traced, is_leaf=lambda part: part is None
-    )
+        return problem
+    f = trace_objective(problem.f, problem.args, problem.A.shape[-1], data_dtype(problem), wanted)
+    return with_objective(problem, f, arrays_of(problem.args))
+
+
+def precision_of(problem: Problem, wanted: DTypeLike | None) -> Precision:
+    """The precision to solve in. For a traced f, it is the one that f could work in."""
+    if isinstance(f := getattr(problem, "f", None), Traced):
+        return f.precision
+    return Precision.choose(data_dtype(problem), wanted)
+
+
+def in_stage(problem: Problem) -> Problem:
+    """The problem with the constants of a traced f ready for use."""
+    if not isinstance(f := getattr(problem, "f", None), Traced):
+        return problem
+    return eqx.tree_at(lambda p: p.f, problem, f.restored())
+
+
+def with_objective(problem: P, f: Any, args: Any) -> P:
+    """A `ConvexProgram` with another f and `args`, and its data untouched."""
+    return eqx.tree_at(lambda p: (p.f, p.args), problem, (f, args), is_leaf=lambda a: a is None)

@@ -1,42 +1,84 @@
-"""A caller's f(x, args), traced once in the dtype of the arithmetic if it can work in that."""
+"""A caller's f(x, args), traced at each call, in the dtype of the arithmetic if it can work in it.
+
+`jit` knows a Python function by its identity, and would keep what it closed over at the first call.
+So an entry point traces f before its own `jit`. The arrays that f read become operands, and the
+program is known by the rest of the trace.
+"""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 from jax.typing import DTypeLike
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, UInt32
 
 from scpjax.precision import boundary
+from scpjax.precision.fingerprint import CUSTOM_DERIVATIVES, fingerprint
 from scpjax.precision.stages import Precision
 
+# How many objectives are remembered as fit for float64 or not. One that is forgotten costs a trace.
+VERDICTS_KEPT = 64
 
-class Objective(NamedTuple):
-    """A function to call as `f(x, args)` in a stage of `precision`. It closes over no tracer."""
 
+@dataclasses.dataclass(frozen=True)
+class _Trace:
+    """A function of x, then the arrays that f read, then those of `args`."""
+
+    jaxpr: ClosedJaxpr = dataclasses.field(compare=False, repr=False)
     precision: Precision
-    f: Callable[[Array, Any], Any]
-    args: list[Array]
+    key: Hashable = dataclasses.field(repr=False)
+
+
+class Traced(eqx.Module):
+    """A function to call as `f(x, arrays_of(args))` in a stage of `precision`."""
+
+    trace: _Trace = eqx.field(static=True)
+    constants: list[Any]
+
+    @property
+    def precision(self) -> Precision:
+        return self.trace.precision
+
+    def __call__(self, x: Array, args: list[Array]) -> Array:
+        return jaxpr_as_fun(self.trace.jaxpr)(x, *self.restored().constants, *args)[0]
+
+    def restored(self) -> "Traced":
+        """With its constants as f met them, though the stages convert every array.
+
+        Call it once in a stage, or else each evaluation in the solver's loop does that work.
+        """
+        pairs = zip(self.constants, self.trace.jaxpr.in_avals[1:], strict=False)
+        return Traced(self.trace, [_restored(constant, kind) for constant, kind in pairs])
+
+
+def arrays_of(tree: PyTree) -> list[Any]:
+    """The leaves that stay operands. The others are written into the trace."""
+    return [leaf for leaf in jax.tree.leaves(tree) if _is_operand(leaf)]
 
 
 def trace_objective(
     f: Callable[[Array, Any], Any], args: PyTree, size: int, data: DTypeLike, wanted: Any
-) -> Objective:
+) -> Traced:
     """Choose the precision as `Precision.choose` does, and trace f at a vector of `size` entries.
 
     The default stays at the data's dtype if f fails in float64 or would be another function there.
+    A `ShapeDtypeStruct` can stand for an array in `args`.
     """
+    if isinstance(f, Traced):
+        return f
     precision = Precision.choose(data, wanted)
     if precision.arithmetic.itemsize <= precision.data.itemsize:
         return _traced(f, args, size, precision)
     try:
         objective = _traced(f, args, size, precision)
-        obstacle = _obstacle(objective, size)
+        obstacle = _obstacle(objective.trace)
     except Exception as error:
         # An error that is not about the dtype comes again below, without this one's context.
         obstacle = f"raises {type(error).__name__}: {error}"
@@ -48,68 +90,97 @@ def trace_objective(
     return narrow
 
 
-def _traced(f: Callable[..., Any], args: PyTree, size: int, precision: Precision) -> Objective:
-    arrays, rest = eqx.partition((f, args), eqx.is_array)
+def _is_operand(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+
+
+def _traced(f: Callable[..., Any], args: PyTree, size: int, precision: Precision) -> Traced:
+    arrays, rest = eqx.partition((f, args), _is_operand)
     leaves, structure = jax.tree.flatten(arrays)
 
     def call(x: Array, leaves: list[Array]) -> Any:
         f, args = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
         return f(x, args)
 
-    shapes = [boundary.plain(leaf) for leaf in leaves]
+    shapes = [boundary.plain(leaf) if eqx.is_array(leaf) else leaf for leaf in leaves]
     with boundary.inside(precision.x64), jax.default_matmul_precision("highest"):
         x = jax.ShapeDtypeStruct((size,), precision.arithmetic)
         shapes = jax.eval_shape(precision.convert, shapes)
-        traced, result = jax.make_jaxpr(call, return_shape=True)(x, shapes)
-    if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
-        raise ValueError(f"f must return one real number, but it returns {result}.")
-    closed = [constant for constant in traced.consts if isinstance(constant, jax.core.Tracer)]
-    return Objective(precision, jax.tree_util.Partial(_evaluator(traced)), [*closed, *leaves])
+        closed, result = jax.make_jaxpr(call, return_shape=True)(x, shapes)
+        if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
+            raise ValueError(f"f must return one real number, but it returns {result}.")
+        jaxpr, read = _opened(closed)
+        # A custom rule can close over values of its own, which only a derivative shows.
+        has_rules = any(e.primitive.name in CUSTOM_DERIVATIVES for e in _equations(jaxpr.jaxpr))
+        key = fingerprint([jaxpr, _gradient(jaxpr) if has_rules else None])
+    return Traced(_Trace(jaxpr, precision, key), [*map(_as_operand, read), *arrays_of(f)])
 
 
-def _evaluator(traced: ClosedJaxpr) -> Callable[[Array, list[Array]], Array]:
-    """The traced function, whose `args` now begin with the tracers that it closed over."""
-    fixed = [None if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
-    jaxpr: Any = traced.jaxpr
-    dtypes = [variable.aval.dtype for variable in jaxpr.constvars]
+def _opened(closed: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Any]]:
+    """The same function with the arrays that it closes over as arguments after x, and those."""
+    read, rest = eqx.partition(list(closed.consts), eqx.is_array)
+    jaxpr: Any = closed.jaxpr
 
-    def evaluate(x: Array, args: list[Array]) -> Array:
-        given = iter(args)
-        # The stages convert every array, but f met those that it closes over in their own dtypes.
-        pairs = zip(fixed, dtypes, strict=True)
-        constants = [_as_dtype(next(given), dtype) if c is None else c for c, dtype in pairs]
-        return jax.core.eval_jaxpr(jaxpr, constants, x, *given)[0]
+    def call(x: Array, read: list[Array], *leaves: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, eqx.combine(read, rest), x, *leaves)
 
-    return evaluate
+    x, *leaves = map(boundary.plain, closed.in_avals)
+    opened = jax.make_jaxpr(call)(x, jax.tree.map(boundary.plain, read), *leaves)
+    return opened, jax.tree.leaves(read)
 
 
-def _as_dtype(array: Array, dtype: np.dtype) -> Array:
-    return array if array.dtype == dtype else array.astype(dtype)
+class _Halves(eqx.Module):
+    """The bits of an array of 64-bit numbers, which `jit` would round with x64 off."""
+
+    high: UInt32[np.ndarray, " entries"]
+    low: UInt32[np.ndarray, " entries"]
 
 
-def _obstacle(objective: Objective, size: int) -> str | None:
+def _as_operand(constant: Any) -> Any:
+    if not isinstance(constant, np.ndarray):
+        return constant
+    # The solve runs asynchronously, and the caller may change the array in the meantime.
+    copy = np.array(constant, order="C")
+    if copy.dtype == jax.dtypes.canonicalize_dtype(copy.dtype):
+        return copy
+    bits = copy.ravel().view(np.uint64)
+    return _Halves((bits >> 32).astype(np.uint32), bits.astype(np.uint32))
+
+
+def _restored(constant: Any, kind: Any) -> Array:
+    if not isinstance(constant, _Halves):
+        return constant if constant.dtype == kind.dtype else constant.astype(kind.dtype)
+    bits = constant.high.astype(np.uint64) << 32 | constant.low.astype(np.uint64)
+    if kind.dtype != np.complex128:
+        return lax.bitcast_convert_type(bits, kind.dtype).reshape(kind.shape)
+    parts = lax.bitcast_convert_type(bits, np.float64)
+    return lax.complex(parts[::2], parts[1::2]).reshape(kind.shape)
+
+
+def _gradient(jaxpr: ClosedJaxpr) -> ClosedJaxpr:
+    """The trace of the value and the gradient in x."""
+    function = jax.value_and_grad(lambda *operands: jaxpr_as_fun(jaxpr)(*operands)[0])
+    return jax.make_jaxpr(function)(*map(boundary.plain, jaxpr.in_avals))
+
+
+@functools.lru_cache(VERDICTS_KEPT)
+def _obstacle(trace: _Trace) -> str | None:
     """Why float64 is of no use to a function that was traced in it, if there is a reason."""
-    precision, f, args = objective
-    shapes = [boundary.plain(leaf) for leaf in args]
-    with boundary.inside(precision.x64):
-        x = jax.ShapeDtypeStruct((size,), precision.arithmetic)
-        shapes = jax.eval_shape(precision.convert, shapes)
-        traced = jax.make_jaxpr(jax.value_and_grad(f))(x, shapes)
-    for equation in _equations(traced.jaxpr):
+    with boundary.inside(trace.precision.x64):
+        gradient = _gradient(trace.jaxpr)
+    for equation in _equations(gradient.jaxpr):
         if equation.primitive.name.startswith("random_"):
             return "draws random numbers, which depend on their dtype. Pass the draws in args."
-        if _rounds(equation):
+        if not any(jaxprs_in_params(equation.params)) and _rounds(equation):
             return "rounds to a narrower dtype. Leave the dtypes in f to follow that of x."
     return None
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """The equations that hold no others."""
+    """The equations at every depth."""
     for equation in jaxpr.eqns:
-        inner = list(jaxprs_in_params(equation.params))
-        if not inner:
-            yield equation
-        for part in inner:
+        yield equation
+        for part in jaxprs_in_params(equation.params):
             yield from _equations(part)
 
 
