@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.atoms.quad_form import QuadForm
 
+from scpjax.cvxpy.frozen import frozen_parameters
 from scpjax.cvxpy.inward import DataMap
 from scpjax.cvxpy.outward import Output, outputs
 from scpjax.cvxpy.target import Target
@@ -22,6 +23,10 @@ def maps_of(
     canon_backend: str | None,
 ) -> tuple[DataMap, tuple[Output, ...]]:
     """The map from the parameters to the cone program, and those from its solution back."""
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
+    for name, place in frozen_parameters(problem, gp).items():
+        raise ValueError(f"CVXPY would fix the value of parameter {name}, which is in {place}.")
     _check_lists(problem, parameters, variables)
     _check_rules(problem, gp)
     if canon_backend not in (None, *BACKENDS):
@@ -43,9 +48,7 @@ def maps_of(
     return inward, tuple(outputs(problem, variables, reduced, chain, inverse))
 
 
-def _check_lists(problem: Any, parameters: Any, variables: Any) -> None:
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
+def _check_lists(problem: cp.Problem, parameters: Any, variables: Any) -> None:
     lists = (("parameters", parameters, cp.Parameter), ("variables", variables, cp.Variable))
     for name, given, kind in lists:
         if not isinstance(given, list | tuple) or not all(isinstance(g, kind) for g in given):

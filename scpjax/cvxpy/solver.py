@@ -12,6 +12,7 @@ from cvxpy import settings as keys
 from cvxpy.reductions import solution as reduced
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from scpjax.cvxpy.frozen import frozen_parameters
 from scpjax.cvxpy.target import Target, cone_of
 from scpjax.linalg.matrix import SMALL_MATRIX
 from scpjax.pipeline.carry import cold_start
@@ -57,6 +58,8 @@ class Solver(Target):
         solver: `Automatic()` by default, `ExponentialMultiplier()` or `InteriorPoint()`.
     """
 
+    _reduces_anew = False
+
     def __init__(self, solver: ConeSolver | None = None) -> None:
         super().__init__()
         self.settings = settings_or_default(solver)
@@ -68,9 +71,18 @@ class Solver(Target):
     def __hash__(self) -> int:
         return hash(self.settings)
 
+    def can_solve(self, problem_form: Any) -> bool:
+        # Only here does a solver see the model. `apply` cannot tell one model from another, so
+        # this holds for all that the solver meets from now on.
+        self._reduces_anew |= bool(frozen_parameters(problem_form._problem))
+        return super().can_solve(problem_form)
+
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         data, inverse_data = ConicSolver.apply(self, problem)
         data[keys.OFFSET] = inverse_data[keys.OFFSET]
+        if self._reduces_anew:
+            # CVXPY keeps the reduced program for the next solve if it finds it here.
+            del data[keys.PARAM_PROB]
         return data, inverse_data
 
     def solve_via_data(

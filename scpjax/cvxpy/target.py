@@ -9,6 +9,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from scpjax import algebra
+from scpjax.cvxpy.frozen import check_perspectives
 from scpjax.nonsymmetric.cones import Exponential, Power
 
 CITATION = """
@@ -30,7 +31,7 @@ class Target(ConicSolver):
     PSD_SQRT2_SCALING: Any = True
 
     def name(self) -> str:
-        return "SCPJAX"
+        return _Name("SCPJAX")
 
     def import_solver(self) -> None:
         """There is nothing more to import."""
@@ -40,6 +41,10 @@ class Target(ConicSolver):
 
     def supports_quad_obj(self) -> bool:
         return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        check_perspectives(problem_form._problem)
+        return super().can_solve(problem_form)
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         _, data, inverse_data = self._prepare_data_and_inv_data(problem)
@@ -53,6 +58,14 @@ class Target(ConicSolver):
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         duals = utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
         return {inverse_data[self.VAR_ID]: x}, duals
+
+
+class _Name(str, Target):  # type: ignore[misc]
+    """A name that CVXPY also accepts as a solver.
+
+    To reduce the function inside `cp.perspective`, CVXPY asks for a solver by this name, and knows
+    only its own. Registering ours would change `cp.installed_solvers()` for the whole process.
+    """
 
 
 def cone_of(dimensions: Any) -> algebra.Product:
