@@ -12,8 +12,8 @@ from scpjax.parallel.batching import only_if
 # Refinement ends after PATIENCE sweeps in a row that each leave this share of the least error so
 # far, or after MAX_SWEEPS.
 SLOW = 0.7
-PATIENCE = 3
-MAX_SWEEPS = 12
+PATIENCE = 5
+MAX_SWEEPS = 20
 
 
 class _Progress(Packed):

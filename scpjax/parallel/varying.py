@@ -1,6 +1,7 @@
 """Which values in a jaxpr differ between the members of a batch."""
 
 import functools
+import weakref
 from typing import Any
 
 from jax.extend.core import JaxprEqn, Literal
@@ -9,6 +10,8 @@ Flags = tuple[bool, ...]
 
 # Equations that only call a jaxpr, and the parameter that holds it.
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+# Each level of nested loops asks about all the levels within it, so the answers are remembered.
+_KNOWN: weakref.WeakKeyDictionary[Any, dict[Flags, Flags]] = weakref.WeakKeyDictionary()
 
 
 def body_of(call: JaxprEqn) -> Any:
@@ -79,6 +82,9 @@ def _settled(body: Any, before: Flags, carry: Flags, after: Flags) -> Flags:
 
 def _through(jaxpr: Any, flags: Flags) -> Flags:
     inner = getattr(jaxpr, "jaxpr", jaxpr)
+    known = _KNOWN.setdefault(inner, {})
+    if flags in known:
+        return known[flags]
     varying = {variable for variable, flag in zip(inner.invars, flags, strict=True) if flag}
 
     def read(atoms: Any) -> Flags:
@@ -87,4 +93,4 @@ def _through(jaxpr: Any, flags: Flags) -> Flags:
     for equation in inner.eqns:
         results = zip(equation.outvars, results_vary(equation, read(equation.invars)), strict=True)
         varying.update(variable for variable, flag in results if flag)
-    return read(inner.outvars)
+    return known.setdefault(flags, read(inner.outvars))

@@ -17,8 +17,8 @@ from scpjax.linalg.refinement import refined_solve
 Unknowns = Float[Array, " n+dim"]
 """dx and then dz, which is in Peirce coordinates. A right-hand side has the same form."""
 
-# This keeps the Newton matrix definite.
-RIDGE = {"float64": 1e-12, "float32": 1e-6}
+# This gives a pivot to a variable that nothing holds. More would slow a problem with a large x.
+RIDGE = {"float64": 1e-15, "float32": 1e-6}
 
 
 class Candidate(NamedTuple):
