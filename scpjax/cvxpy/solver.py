@@ -12,7 +12,7 @@ from cvxpy import settings as keys
 from cvxpy.reductions import solution as reduced
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
-from scpjax.cvxpy.frozen import frozen_parameters
+from scpjax.cvxpy.frozen import frozen_parameters, has_parametric_form
 from scpjax.cvxpy.target import Target, cone_of
 from scpjax.linalg.matrix import SMALL_MATRIX
 from scpjax.pipeline.carry import cold_start
@@ -58,7 +58,7 @@ class Solver(Target):
         solver: `Automatic()` by default, `ExponentialMultiplier()` or `InteriorPoint()`.
     """
 
-    _reduces_anew = False
+    _met_frozen_parameter = _met_parametric_form = False
 
     def __init__(self, solver: ConeSolver | None = None) -> None:
         super().__init__()
@@ -74,13 +74,14 @@ class Solver(Target):
     def can_solve(self, problem_form: Any) -> bool:
         # Only here does a solver see the model. `apply` cannot tell one model from another, so
         # this holds for all that the solver meets from now on.
-        self._reduces_anew |= bool(frozen_parameters(problem_form._problem))
+        self._met_frozen_parameter |= bool(frozen_parameters(problem_form._problem))
+        self._met_parametric_form |= has_parametric_form(problem_form._problem)
         return super().can_solve(problem_form)
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         data, inverse_data = ConicSolver.apply(self, problem)
         data[keys.OFFSET] = inverse_data[keys.OFFSET]
-        if self._reduces_anew:
+        if self._met_frozen_parameter or (self._met_parametric_form and problem.P is None):
             # CVXPY keeps the reduced program for the next solve if it finds it here.
             del data[keys.PARAM_PROB]
         return data, inverse_data

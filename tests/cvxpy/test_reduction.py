@@ -98,3 +98,17 @@ def test_two_perspectives_in_the_same_variables_are_refused():
         problem.solve(solver=Solver())
     with pytest.raises(ValueError, match="confuse the perspectives"):
         Layer(problem, [], [x])
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_matrix_that_cvxpy_factors_is_followed_or_refused(nested):
+    x, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True, name="risk")
+    form = cp.quad_form(x, P)
+    problem = cp.Problem(cp.Minimize(cp.pos(form) if nested else form), [x >= 1])
+    for scale in (1, 3):
+        P.value = scale * np.eye(2)
+        problem.solve(solver=Solver(), use_quad_obj=nested)
+        assert problem.solution.opt_val == pytest.approx(2 * scale, abs=1e-5)
+    if nested:
+        with pytest.raises(ValueError, match="fix the value of parameter risk"):
+            Layer(problem, [P], [x])
