@@ -18,7 +18,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Block, Element, Run
+from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.algebra.layout import Layout
+from scpjax.algebra.orthant import HALF_LINE
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.arrays import map_blocks, take
 from scpjax.fusion import dot, highest, together
@@ -121,9 +123,10 @@ class AlgebraScaling(NamedTuple):
         """w = Q(√s)(Q(√s)z)^(−½)."""
         layout = Layout((Run(block, len(s)),))
         of_s = _decompose(layout, s.ravel())
-        root = jnp.sqrt(of_s.left * of_s.right)
-        middle = _decompose(layout, of_s.weigh(root, z.ravel()))
-        w = _decompose(layout, of_s.weigh(root, middle.compose(lax.rsqrt(middle.left))))
+        root, picture = jnp.sqrt(of_s.left * of_s.right), _picture(of_s)
+        middle = _decompose(layout, picture.from_peirce(root * of_s.to_peirce(z.ravel())))
+        inverse_root = picture.to_peirce(middle.compose(lax.rsqrt(middle.left)))
+        w = _decompose(layout, of_s.from_peirce(root * inverse_root))
         return w.bases[0], (w.left * w.right).reshape(s.shape)
 
     @staticmethod
@@ -131,6 +134,7 @@ class AlgebraScaling(NamedTuple):
         frame = Spectrum(
             Layout((Run(block, len(scaled)),)), scaled.ravel(), scaled.ravel(), (bases,)
         )
+        frame = _picture(frame)
         return frame, _decompose(frame.layout, frame.from_peirce(scaled.ravel()))
 
     def target(self, centring: Scalar, correction: Stacked) -> Stacked:
@@ -143,10 +147,23 @@ class AlgebraScaling(NamedTuple):
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
         """The reciprocal of the step is minus the lowest eigenvalue of Q(λ^−½) times the change."""
         (frame, own), layout = self.prepared, self.prepared[0].layout
-        halves = frame.from_peirce(of_s.ravel()), frame.from_peirce(of_z.ravel())
-        shrink = lax.rsqrt(own.left * own.right)
-        lowest = jax.vmap(lambda h: layout.decompose(own.weigh(shrink, h)).left)(jnp.stack(halves))
-        return _at_least(least, -lowest), own.to_peirce(layout.product(*halves)).reshape(of_s.shape)
+        halves = [own.to_peirce(frame.from_peirce(half.ravel())) for half in (of_s, of_z)]
+        shrink, picture = lax.rsqrt(own.left * own.right), _picture(own)
+        product = picture.to_peirce(layout.product(*map(picture.from_peirce, halves)))
+        lowest = jax.vmap(lambda h: layout.decompose(picture.from_peirce(shrink * h)).left)(
+            jnp.stack(halves)
+        )
+        return _at_least(least, -lowest), product.reshape(of_s.shape)
+
+
+def _picture(frame: Spectrum) -> Spectrum:
+    """A frame in which Peirce coordinates have the same products and eigenvalues as in this one.
+
+    For real or complex matrices they are a matrix themselves, and need no rotation.
+    """
+    if not isinstance(frame.layout.runs[0].block, RealOrComplex):
+        return frame
+    return Spectrum(Layout((Run(HALF_LINE, frame.layout.dim),)), frame.left, frame.right, (None,))
 
 
 def _at_least(least: Scalar, values: Array) -> Scalar:

@@ -54,11 +54,12 @@ class Form(eqx.Module):
     def value(self, x: Vector, usable: Bool[Array, ""]) -> Scalar:
         return self.objective.frozen_unless(usable).value(x)
 
-    def conditions(self, point: Point) -> Conditions:
-        """Ax + s = b, ∇f + Aᵀz = 0 and xᵀ∇f + bᵀz = 0."""
+    def conditions(self, point: Point, images: tuple[Element, Vector] | None = None) -> Conditions:
+        """Ax + s = b, ∇f + Aᵀz = 0 and xᵀ∇f + bᵀz = 0. `images` are Ax and Aᵀz, if known."""
         (x, s, z), objective = point, self.objective
-        image, s, b = (jnp.where(self.active, rows, 0) for rows in (self.A @ x, s, self.b))
-        gradient, A_z = objective.gradient(x), transpose_times(self.A, z)
+        image, A_z = images or (self.A @ x, transpose_times(self.A, z))
+        image, s, b = (jnp.where(self.active, rows, 0) for rows in (image, s, self.b))
+        gradient = objective.gradient(x)
         terms = jnp.maximum(jnp.abs(gradient), jnp.abs(A_z))
         if isinstance(objective, Quadratic):
             terms = jnp.maximum(terms, jnp.abs(objective.q))

@@ -9,7 +9,6 @@ from scpjax.arrays import sum_at, take
 from scpjax.fusion import norm, together
 from scpjax.fusion.norms import reduce_axes
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
-from scpjax.linalg.sparse.matrix import largest_in_rows
 
 Vector = Float[Array, " n"]
 Square = Float[Array, "n n"]
@@ -112,7 +111,15 @@ def largest_entries(matrix: Matrix) -> tuple[Float[Array, " m"], Float[Array, " 
     if not isinstance(matrix, SparseMatrix):
         by_row, by_column = (reduce_axes([norm(matrix)], [axis])[0] for axis in (1, 0))
         return by_row, by_column
-    return largest_in_rows(matrix), largest_in_rows(matrix.T)
+    # One scatter serves both.
+    (m, n), pattern = matrix.pattern.shape, matrix.pattern
+    places, sizes = np.append(pattern.rows, m + pattern.columns), jnp.tile(jnp.abs(matrix.data), 2)
+    both = (
+        jnp.zeros(m + n, sizes.dtype)
+        .at[places]
+        .max(sizes, mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+    return both[:m], both[m:]
 
 
 def largest(vector: Array) -> Float[Array, ""]:

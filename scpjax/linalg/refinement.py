@@ -29,12 +29,14 @@ def refined_solve(
     unit: Vector,
     accuracy: Scalar,
     is_damped: bool,
+    is_brief: Flag | bool,
 ) -> Vector:
     """`solve`, and refine while that pays, until `unit` times the residual is within `accuracy`.
 
     If that is infinite, the residual is not even computed. The sweeps are conjugate gradients,
     which resolve directions that are much flatter than the regularisation. If `is_damped` they are
     plain, and leave those alone. The error need not fall, so the result is the best iterate.
+    If `is_brief` there is one sweep at most.
     """
     is_refined = accuracy < jnp.inf
 
@@ -53,7 +55,9 @@ def refined_solve(
 
         new, now = only_if(is_refined, checked, (last, before))
         best = jnp.where(is_first, correction, jnp.where(now.improved, new.solution, best))
-        pays = (now.idle < PATIENCE) & (new.coefficients.iterations < MAX_SWEEPS)
+        pays = (now.idle < PATIENCE) & (
+            new.coefficients.iterations < jnp.where(is_brief, 2, MAX_SWEEPS)
+        )
         return False, is_refined & pays & (now.least_error > accuracy), new, now, best
 
     first, progress = Iterate.at_zero(right_side), _Progress.of(unit.dtype, least_error=np.inf)

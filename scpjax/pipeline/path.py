@@ -7,7 +7,7 @@ on the data, and cheap enough to repeat in a backward pass.
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from scpjax.derivatives.report import DerivativeReport, report
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import dot, together
-from scpjax.linalg.matrix import Vector
+from scpjax.linalg.matrix import Vector, dense
 from scpjax.linalg.newton import lanes_for
 from scpjax.parallel.batching import per_member, select
 from scpjax.pipeline.memory import check_memory, plan_of
@@ -36,6 +36,10 @@ from scpjax.solvers.monitor import ROUNDING_UNITS, Monitor, Outcome, Tolerances,
 from scpjax.solvers.settings import ConeSolver, Limits
 from scpjax.solvers.stopping import judge
 from scpjax.solvers.warm import Warm
+
+# Beside a dense Newton matrix, an A of up to this many elements is dense too. A product with it is
+# then one call, where a scatter is three kernels and no faster.
+SMALL_PRODUCT = 2**13
 
 
 class WarmStart(NamedTuple):
@@ -81,6 +85,9 @@ def restate(
         good = (width > 0) & (width < jnp.inf)
         form, valid = form.smoothed(jnp.where(good, width, 1).astype(form.b.dtype)), valid & good
     check_memory(form)
+    if plan_of(form) is None and math.prod(form.A.shape) <= SMALL_PRODUCT:
+        form = dataclasses.replace(form, A=dense(form.A))
+        stated = stated if steps else dataclasses.replace(cast(Form, stated), A=form.A)
     start = jnp.zeros(form.A.shape[1], form.b.dtype) if start is None else start
     return Restated(entry, Chain(stated, tuple(steps), form), valid, start)
 

@@ -36,13 +36,13 @@ MAX_OCTAVES = 40.0
 
 
 class Candidates(NamedTuple):
-    """Ruiz's factors, and then those of balancing.
+    """Ruiz's factors of the rows and columns, and those of balancing.
 
     They are powers of two, constant within a block so that the cone is unchanged.
     """
 
-    row: Float[Array, "2 dim"]
-    column: Float[Array, "2 n"]
+    plain: tuple[Element, Vector]
+    balanced: tuple[Element, Vector]
     unevenness: Float[Array, "2"]
     """That of the scaled A and P, where there is a choice to make."""
 
@@ -55,31 +55,32 @@ class _Passes(Packed):
 def equilibrate(layout: Layout, A: Matrix, curvature: Vector | None) -> Candidates:
     """`curvature` is the diagonal of P."""
     plain = _ruiz(layout, A, curvature)
-    *balanced, differs = _balance(layout, jax.tree.map(jnp.abs, A), curvature, plain[1])
-    rows, columns = (jnp.stack(pair) for pair in zip(plain, balanced, strict=True))
+    row, column, differs = _balance(layout, jax.tree.map(jnp.abs, A), curvature, plain[1])
+    balanced = row, column
 
-    def measure(row: Element, column: Vector) -> Scalar:
+    def arrays(row: Element, column: Vector) -> list[Array]:
         (entries,) = jax.tree.leaves(scale(A, row, column))
-        return unevenness(entries, *([] if curvature is None else [column**2 * curvature]))
+        return [entries] if curvature is None else [entries, column**2 * curvature]
 
-    settled = jnp.array([0, jnp.inf], A.dtype)
-    return Candidates(
-        rows, columns, when(differs, lambda _: jax.vmap(measure)(rows, columns), settled)
-    )
+    def measure(_: Array) -> Array:
+        return unevenness(arrays(*plain), arrays(*balanced))
+
+    return Candidates(plain, balanced, when(differs, measure, jnp.array([0, jnp.inf], A.dtype)))
 
 
-def unevenness(*arrays: Array) -> Scalar:
-    """The sum of the squared distances, in octaves, of each array's nonzeros from their mean."""
+def unevenness(*choices: list[Array]) -> Float[Array, " choices"]:
+    """For each choice, the squared distances in octaves of nonzeros from their array's mean."""
 
     def spread(entries: Array, mean: Scalar) -> Scalar:
         distance = jnp.abs(_octaves(entries) - mean)
         return total(jnp.where(entries != 0, jnp.minimum(distance, MAX_OCTAVES) ** 2, 0))
 
+    arrays = [array for choice in choices for array in choice]
     means = [
         octaves / jnp.maximum(count, 1) for octaves, count in together(*map(_octave_sums, arrays))
     ]
-    first, *others = together(*map(spread, arrays, lax.optimization_barrier(jnp.stack(means))))
-    return sum(others, first)
+    spreads = iter(together(*map(spread, arrays, lax.optimization_barrier(jnp.stack(means)))))
+    return jnp.stack([sum(next(spreads) for _ in choice) for choice in choices])
 
 
 def geometric_mean(sizes: Array) -> Scalar:

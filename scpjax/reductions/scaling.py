@@ -105,11 +105,10 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     """The conditioning for the form of a chain, as one member of a batch."""
     form, eps = chain.form, float(jnp.finfo(data_dtype).eps)
     layout, gradient, curvature = form.layout, form.objective.gradient(start), _curvature(form)
-    rows, columns, of_matrices = equilibrate(layout, form.A, curvature)
-    plain, balanced = of_matrices + jax.vmap(unevenness)(
-        rows * form.b[None], columns * gradient[None]
-    )
-    row, column = select(balanced < EVENER * plain, (rows[1], columns[1]), (rows[0], columns[0]))
+    first, second, of_matrices = equilibrate(layout, form.A, curvature)
+    choices = ([row * form.b, column * gradient] for row, column in (first, second))
+    plain, balanced = of_matrices + unevenness(*choices)
+    row, column = select(balanced < EVENER * plain, second, first)
 
     b, gradient, x, z, cancelled = (
         row * form.b,

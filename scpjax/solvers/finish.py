@@ -28,7 +28,7 @@ from scpjax.solvers.warm import Warm
 
 # The least inverse weight in the factor, which must keep some correct digits.
 REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
-# Solves are refined down to this share of the tolerance.
+# One more solve takes that out again, unless the error is within this share of the tolerance.
 ACCURACY = 1e-4
 # From this relative gap on, a multiplier and its slack are far enough apart to tell which vanishes.
 FIRST_GAP = 2e-2
@@ -100,11 +100,8 @@ class Finish:
         least = REGULARISATION[dtype.name] + form.least_ridge * form.layout.is_equality
         weights = gamma / (1 - gamma + least.astype(dtype))
         inverse_weights = (1 - gamma) / jnp.maximum(gamma, jnp.finfo(dtype).tiny ** 0.25)
-        side, accuracy = (
-            -jnp.concatenate([at.dual, at.primal]),
-            jnp.asarray(ACCURACY * self.tol, dtype),
-        )
-        return Model(projection.frame, weights, inverse_weights, side, accuracy)
+        side = -jnp.concatenate([at.dual, at.primal])
+        return Model(projection.frame, weights, inverse_weights, side, ACCURACY * self.tol)
 
     def _project(self, state: FinishState, iterate: Candidate, inside: Any) -> Projection:
         form, before, is_equality = self.form, state.schedule, self.form.layout.is_equality

@@ -97,7 +97,7 @@ class NewtonLoop:
             lambda: finish.model(projection, at),
             lambda: either(inside, lambda: course.model, lambda: multiplier.model(outer, at)),
         )
-        factored = Factored.of(form, at.x, model)
+        factored = Factored.of(form, at.x, model, finishing)
         solution, direction = self._solve(factored, on_path, central, course)
 
         step = only_if(_negated(on_path), lambda: NewtonStep.of(form, at, model.frame, solution))

@@ -116,7 +116,7 @@ class Log(NamedTuple):
     def handed_over(self, condition: Flag) -> "Log":
         """If `condition` holds, the log for the other method to go on with, best point and all."""
         own = self.progress
-        new = {
+        new: dict[str, Any] = {
             "status": RUNNING,
             "last_progress": own.steps,
             "inside": ~own.inside,

@@ -1,6 +1,6 @@
 """What the steps of all phases share: the residuals, the linear model, and its solution."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -67,16 +67,17 @@ class Model(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """A model, ready for any right-hand side."""
+    """A model, ready for any side. A trial may fail, and is not worth much refinement."""
 
     model: Model
     system: NewtonSystem
     factor: Factor
+    is_trial: Any
 
     @classmethod
-    def of(cls, form: Form, x: Vector, model: Model) -> "Factored":
+    def of(cls, form: Form, x: Vector, model: Model, is_trial: Any) -> "Factored":
         system = NewtonSystem.of(form.objective.hessian(x), form.A, model.frame)
-        return cls(model, system, system.factor(model.weights, ridge(form)))
+        return cls(model, system, system.factor(model.weights, ridge(form)), is_trial)
 
     def solve(self, right_side: Unknowns) -> Unknowns:
         A, inverse_weights = self.system.A, self.model.inverse_weights
@@ -93,7 +94,9 @@ class Factored(NamedTuple):
         unit = 1 / (1 + jnp.pad(inverse_weights, (n, 0)))
         # A semidefinite program with no interior has flat directions that are all rounding error.
         is_damped = self.model.frame.layout.has_matrices
-        return refined_solve(times, regularised, right_side, unit, self.model.accuracy, is_damped)
+        return refined_solve(
+            times, regularised, right_side, unit, self.model.accuracy, is_damped, self.is_trial
+        )
 
 
 class NewtonStep(NamedTuple):

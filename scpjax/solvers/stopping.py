@@ -35,7 +35,7 @@ def judge(
     image = form.A @ x
     s, z, recession = _complete(form, image, z)
     point, info, rounding = Point(x, s, z), jnp.finfo(data_dtype), tolerances.rounding(x.dtype)
-    returned = chain.recover(point, False)
+    returned, A_z = chain.recover(point, False), transpose_times(form.A, z)
     if rounding:
         returned = Point(*(lax.reduce_precision(v, info.nexp, info.nmant) for v in returned))
 
@@ -44,13 +44,13 @@ def judge(
     in_b, in_q = (noise, 0) if chain.is_dual else (0, noise)
     stated, reduced, doubt, mass, overlap, alignment, ray, defect = together(
         chain.stated.conditions(returned),
-        form.conditions(point),
+        form.conditions(point, (image, A_z)),
         dot(rounding * jnp.abs(form.b) + in_b, jnp.abs(z)),
         total(jnp.abs(x)),
         dot(s, z),
         _alignment(form, s, z, target),
         _ray(form, x, (image + recession) / scaling.shrink, rounding),
-        norm(_defects(form, z)),
+        norm(_defects(form, z, A_z)),
     )
     primal, dual, own_primal, own_dual = together(
         stated.primal.relative, stated.dual.relative, *_guarded(form, image, reduced, in_b, in_q)
@@ -125,12 +125,11 @@ def _alignment(form: Form, s: Element, z: Element, tol: Scalar) -> tuple[Scalar 
     return undecided, norm(form.layout.misalignment(s, z)), norm(s), norm(z)
 
 
-def _defects(form: Form, z: Element) -> Array:
+def _defects(form: Form, z: Element, A_z: Vector) -> Array:
     """What must vanish in a proof of infeasibility. A smoothed row can prove nothing."""
-    image = transpose_times(form.A, z)
     if form.softness is None:
-        return image
-    return jnp.append(image, jnp.where(form.layout.is_equality | form.layout.is_nonsymmetric, 0, z))
+        return A_z
+    return jnp.append(A_z, jnp.where(form.layout.is_equality | form.layout.is_nonsymmetric, 0, z))
 
 
 def _ray(form: Form, x: Vector, outside: Element, rounding: float) -> tuple | None:

@@ -58,6 +58,19 @@ class LDL(eqx.Module):
         return cls(scaled, inverses, panel if plan.is_mostly_dense else None, tail, plan)
 
     def solve(self, right_side: Unknowns) -> Unknowns:
+        plan, n = self.plan, len(right_side)
+        if self.tail is not None or not len(plan.listed):
+            return self._in_turn(right_side)
+
+        def elsewhere(scaled: Array, both: Array) -> tuple[Array]:
+            y = levels.substitute(plan, False, scaled, both[:n])[0]
+            x = levels.substitute(plan, True, scaled, take(scaled, plan.places) * y)[0]
+            return (jnp.append(y, -x),)
+
+        at_once = kernel(functools.partial(tables.solve, plan), elsewhere, results=(1,))
+        return -at_once(self.scaled, jnp.pad(right_side, (0, n)))[0][n:]
+
+    def _in_turn(self, right_side: Unknowns) -> Unknowns:
         plan, forward = self.plan, self._substitute(False, right_side)
         x = self.inverses * forward
         if self.tail is not None:

@@ -9,17 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from scpjax.arrays import sum_at, take
-from scpjax.linalg.sparse.product import Tables
+from scpjax.arrays import FEW_TERMS, take
+from scpjax.linalg.sparse.block import FullBlock, full_block
 
 # Indices are 32-bit, so that they mean the same with x64 on or off.
 MAX_SIZE = 2**31 - 1
-# The patterns whose plan of a product is remembered.
-TABLES_KEPT = 64
+# Adding a long row's terms one by one waits on each sum, so they are first added in short runs.
+RUN = 8
+# Rows are padded to one length if that leaves at most this many times the entries.
+MAX_PADDING = 2.5
+# Runs repay their larger program from this many entries on.
+MIN_ENTRIES_FOR_RUNS = 2**15
 
 
 class Pattern:
@@ -60,6 +63,35 @@ class Pattern:
         if len(first) == len(keys):
             return self.rows, self.columns, None
         return self.rows[first], self.columns[first], merged.astype(np.int32)
+
+    @functools.cached_property
+    def block(self) -> FullBlock | None:
+        return full_block(self.rows, self.columns) if self.distinct[2] is None else None
+
+    @functools.cached_property
+    def short_rows(self) -> np.ndarray | None:
+        """If all rows are short and alike: the first entry of each, and so on, padded with −1."""
+        lengths = np.bincount(self.rows, minlength=self.shape[0])
+        width = lengths.max(initial=0)
+        if not 0 < width <= FEW_TERMS or width * len(lengths) > MAX_PADDING * len(self.rows):
+            return None
+        order, entries = np.argsort(self.rows, kind="stable"), np.full((width, len(lengths)), -1)
+        slots = np.arange(len(order)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        entries[slots, self.rows[order]] = order
+        return entries
+
+    @functools.cached_property
+    def runs(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """For long rows: the row of each run, and the entries in it, padded with −1."""
+        if len(self.rows) < MIN_ENTRIES_FOR_RUNS or np.mean(np.diff(self.rows) == 0) < 1 - 1 / RUN:
+            return None
+        order = np.argsort(self.rows, kind="stable")
+        rows, lengths = np.unique(self.rows, return_counts=True)
+        counts = -(-lengths // RUN)
+        padding = counts * RUN - lengths
+        entries = np.full(counts.sum() * RUN, -1, np.int32)
+        entries[np.arange(len(order)) + np.repeat(np.cumsum(padding) - padding, lengths)] = order
+        return np.repeat(rows, counts), entries.reshape(-1, RUN).T
 
 
 class SparseMatrix(eqx.Module):
@@ -131,7 +163,27 @@ class SparseMatrix(eqx.Module):
             raise ValueError(f"Cannot multiply shapes {self.shape} and {other.shape}.")
         if other.ndim == 2:
             return jax.vmap(self.__matmul__, in_axes=1, out_axes=1)(other)
-        return _product(pattern, self.data, other)
+        if (table := pattern.short_rows) is not None:
+            # These sums fuse with the work around them, where a scatter is three kernels.
+            present = np.maximum(table, 0)
+            slots = (take(self.data, own) * take(other, pattern.columns[own]) for own in present)
+            return functools.reduce(jnp.add, map(jnp.where, table >= 0, slots, [0] * len(table)))
+        if (block := pattern.block) is not None:
+            full = take(self.data, block.entries.ravel()).reshape(block.entries.shape)
+            sums = jnp.matmul(full, take(other, block.columns), precision="highest")
+            rest = take(self.data, block.others) * take(other, pattern.columns[block.others])
+            rows, terms = np.append(block.rows, pattern.rows[block.others]), jnp.append(sums, rest)
+        elif pattern.runs is None:
+            rows, terms = pattern.rows, self.data * take(other, pattern.columns)
+        else:
+            # Both factors of the padding are zero, so it spreads no infinity.
+            rows, entries = pattern.runs
+            data, other = jnp.pad(self.data, (1, 0)), jnp.pad(other, (1, 0))
+            columns = np.append(pattern.columns, -1)[entries]
+            factors = zip(entries + 1, columns + 1, strict=True)
+            terms = functools.reduce(jnp.add, (take(data, e) * take(other, c) for e, c in factors))
+        product = jnp.zeros_like(terms, shape=pattern.shape[0])
+        return product.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def __rmatmul__(self, other: ArrayLike) -> Float[Array, "... columns"]:
         other = jnp.asarray(other)
@@ -148,30 +200,6 @@ class SparseMatrix(eqx.Module):
 
 
 Matrix = Float[Array, "rows columns"] | SparseMatrix
-
-
-@functools.lru_cache(TABLES_KEPT)
-def _tables(pattern: Pattern, may_have_block: bool) -> Tables:
-    return Tables.of(pattern.rows, pattern.columns, pattern.shape[0], may_have_block)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _product(pattern: Pattern, data: Array, x: Array) -> Array:
-    return _tables(pattern, pattern.distinct[2] is None).times(data, x)
-
-
-@functools.partial(_product.defjvp, symbolic_zeros=True)
-def _product_jvp(pattern: Pattern, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """The change is a scatter, since reverse mode turns that into a gather."""
-    (data, x), (by_data, by_x) = primals, tangents
-    pairs = [pair for pair in ((by_data, x), (data, by_x)) if SymbolicZero not in map(type, pair)]
-    terms: Any = sum(entries * take(vector, pattern.columns) for entries, vector in pairs)
-    return _product(pattern, data, x), sum_at(pattern.shape[0], pattern.rows, terms)
-
-
-def largest_in_rows(matrix: SparseMatrix) -> Float[Array, " rows"]:
-    """The largest magnitude among the stored entries of each row."""
-    return _tables(matrix.pattern, False).largest(matrix.data)
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

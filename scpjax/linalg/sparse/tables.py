@@ -133,10 +133,37 @@ def substitute(plan: Elimination, backward: bool, scaled: Array, x: Array) -> tu
     return (loop(0, len(table.lines), functools.partial(table.subtract, scaled, None), x),)
 
 
+def solve(plan: Elimination, scaled: Array, right_side: Array) -> tuple[Array]:
+    """Both substitutions in one loop, for a plan with no tail. See `_both_sweeps`."""
+    table = _both_sweeps(plan)
+    return (loop(0, len(table.lines), functools.partial(table.subtract, scaled, None), right_side),)
+
+
 @functools.lru_cache(2 * PLANS_KEPT)
 def _sweep(plan: Elimination, backward: bool) -> _Table:
+    return _Table.of(*_terms(plan, backward), plan.stored)
+
+
+@functools.lru_cache(PLANS_KEPT)
+def _both_sweeps(plan: Elimination) -> _Table:
+    """The unknowns are y = L⁻¹b, and then −x. Each −x begins at zero, less its entry of D⁻¹y."""
+    n, (targets, coefficients, sources) = plan.head, _terms(plan, True)
+    scaling = n + plan.order, np.arange(n), plan.order
+    backward = [
+        np.append(*pair)
+        for pair in zip(scaling, (n + targets, coefficients, n + sources), strict=True)
+    ]
+    order = np.argsort(-plan.places[backward[0] - n], kind="stable")
+    targets, coefficients, sources = (
+        np.append(first, second[order])
+        for first, second in zip(_terms(plan, False), backward, strict=True)
+    )
+    return _Table.of(targets, coefficients, sources, plan.stored)
+
+
+def _terms(plan: Elimination, backward: bool) -> tuple[Indices, Indices, Indices]:
+    """The targets, coefficients and sources of a substitution, in the order of its work."""
     rows, columns = plan.rows[plan.listed], plan.columns[plan.listed]
     targets, sources = (columns, rows) if backward else (rows, columns)
     order = np.lexsort((sources, targets))[:: -1 if backward else 1]
-    targets, sources = plan.order[targets[order]], plan.order[sources[order]]
-    return _Table.of(targets, plan.head + plan.listed[order], sources, plan.stored)
+    return plan.order[targets[order]], plan.head + plan.listed[order], plan.order[sources[order]]

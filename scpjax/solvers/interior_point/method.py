@@ -102,6 +102,7 @@ class Lengths(Packed):
     dkappa: Scalar
     inverse_step: Scalar
     """The reciprocal of the step that reaches the boundary."""
+    next_centring: Scalar
 
 
 class Direction(NamedTuple):
@@ -122,10 +123,6 @@ class Direction(NamedTuple):
         """The one before the predictor."""
         zero = jnp.zeros_like(rows)
         return cls(jnp.zeros_like(unknowns), zero, zero, Lengths.of(rows.dtype))
-
-    @property
-    def next_centring(self) -> Scalar:
-        return (1 - 1 / jnp.maximum(self.lengths.inverse_step, 1)) ** 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -172,7 +169,7 @@ class InteriorPointMethod:
 
     def aim(self, state: State, course: Course, last: Direction) -> tuple[Direction, Unknowns]:
         """The right side of the predictor, when `last` is blank, and then of the corrector."""
-        scaling, centring = course.scaling, last.next_centring
+        scaling, centring = course.scaling, last.lengths.next_centring
         target = scaling.target(state.s, state.z, centring * course.terms.mu, last.correction)
         side = (centring - 1) * course.residuals - jnp.pad(scaling.root * target, (len(state.x), 0))
         return last._replace(target=target), side
@@ -182,7 +179,7 @@ class InteriorPointMethod:
     ) -> Direction:
         """The direction for the `solution` of that side, and how far it may go."""
         scaling, terms, kappa = course.scaling, course.terms, state.scalars.kappa
-        centring, guess, before = last.next_centring, self._guess(state), last.lengths
+        centring, guess, before = last.lengths.next_centring, self._guess(state), last.lengths
         share, expected = 1 - centring, (centring - 1) * (kappa >= 1)
         tau_target = centring * terms.mu - kappa - before.dtau * before.dkappa
 
@@ -196,7 +193,9 @@ class InteriorPointMethod:
         of_z = scaling.root * change[len(state.x) :] + guess * now.dtau * scaling.scaled
         least = jnp.maximum(-now.dtau, -now.dkappa / kappa)
         inverse_step, correction = scaling.follow(state.s, state.z, last.target - of_z, of_z, least)
-        return Direction(change, last.target, correction, now.replace(inverse_step=inverse_step))
+        centring = (1 - 1 / jnp.maximum(inverse_step, 1)) ** 3
+        now = now.replace(inverse_step=inverse_step, next_centring=centring)
+        return Direction(change, last.target, correction, now)
 
     def advance(self, state: State, course: Course, direction: Direction) -> State:
         """Go most of the way to the boundary, and divide by the new τ."""

@@ -6,7 +6,6 @@ import scipy.sparse
 
 import scpjax as sj
 from scpjax.linalg.sparse import Pattern
-from scpjax.linalg.sparse.product import Tables
 
 # The first and last entries share a position, and one row is empty.
 MATRIX = sj.SparseMatrix(np.array([1.0, 2, 3, 4]), Pattern([2, 0, 0, 2], [1, 1, 0, 1], (3, 2)))
@@ -37,15 +36,14 @@ def test_a_numpy_vector_on_the_left_does_not_make_the_matrix_dense(monkeypatch):
     np.testing.assert_array_equal(np.ones(3) @ MATRIX, [3, 7])
 
 
-@pytest.mark.parametrize("kind", ["tables", "block"])
+@pytest.mark.parametrize("kind", ["runs", "block"])
 def test_long_rows_and_their_gradient(kind):
     rng = np.random.default_rng(1)
-    mask = rng.random((200, 400)) < (0.5 if kind == "tables" else 0.02)
+    mask = rng.random((200, 400)) < (0.5 if kind == "runs" else 0.02)
     mask[::3, 1::2] = True
     reference = scipy.sparse.csr_array(rng.normal(size=mask.shape) * mask)
     A, x, z = sj.SparseMatrix.from_scipy(reference), rng.normal(size=400), rng.normal(size=200)
-    tables = Tables.of(A.pattern.rows, A.pattern.columns, len(mask), may_have_block=True)
-    assert tables.long if kind == "tables" else tables.block
+    assert getattr(A.pattern, kind) and (A.pattern.block is None) == (kind == "runs")
     by_A, by_x = jax.jit(jax.grad(lambda A, x: z @ (A @ x), (0, 1)))(A, x)
     np.testing.assert_allclose(by_A.data, z[A.pattern.rows] * x[A.pattern.columns])
     np.testing.assert_allclose(by_x, z @ reference, atol=1e-12)
