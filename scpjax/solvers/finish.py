@@ -90,7 +90,9 @@ class Finish:
         tells whether that method is the interior-point one.
         """
         before = state.schedule
-        due = before.running | (iterate.gap <= before.next_gap)
+        # On half-lines the path ends as fast as a trial would, and needs one only if it has not.
+        is_early = self.form.layout.is_polyhedral and inside & (iterate.gap > self.tol)
+        due = before.running | (iterate.gap <= before.next_gap) & jnp.logical_not(is_early)
         projection = only_if(due, lambda: self._project(state, iterate, inside))
         return select(due, projection.schedule, before), projection
 
@@ -125,7 +127,7 @@ class Finish:
         schedule = before.replace(
             running=running,
             bound=jnp.where(running, bound, jnp.inf),
-            next_gap=jnp.where(running, jnp.minimum(before.next_gap, later), before.next_gap),
+            next_gap=jnp.minimum(before.next_gap, jnp.where(running | inside, later, jnp.inf)),
         )
         return Projection(x, projected, frame, gamma, schedule)
 

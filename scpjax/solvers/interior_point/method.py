@@ -33,8 +33,8 @@ SOLVES = 3
 TO_BOUNDARY = (0.9, 0.99)
 # The factor adds these to the inverse weights. More would leave an error in the rows, and less
 # would drown the other weights in rounding.
-ON_CONES = {"float64": 1e-11, "float32": 1e-6}
-ON_EQUALITIES = {"float64": 1e-9, "float32": 1e-3}
+ON_CONES = {"float64": 1e-10, "float32": 1e-6}
+ON_EQUALITIES = {"float64": 1e-8, "float32": 1e-3}
 # On the way to a certificate s may vanish beside z, and all inverse weights with it. Beyond this
 # ratio the regularisation shrinks too.
 IMBALANCE = 100.0
@@ -42,6 +42,8 @@ IMBALANCE = 100.0
 # share above their target, and stops at the second share of them.
 SLOPPY = 0.2
 ACCURACY = 1e-4
+# Residuals below this share of the gap hold nothing up, whatever their target is.
+HARMLESS = 0.1
 # Once κ outweighs τ so far, the iterate may be a certificate.
 DIVERGING = 1e3
 
@@ -212,9 +214,11 @@ class InteriorPointMethod:
 
         overlap, support, cost = together(dot(s, z), dot(self.form.b, z), dot(self._q, x))
         nominal = course.terms.size * (1 - length * (1 - lengths.centring)) / tau
+        gap = overlap / (1 + jnp.abs(support) + jnp.abs(cost))
+        nominal = jnp.maximum(nominal, HARMLESS * jnp.minimum(gap, 1))
         scalars = own.replace(
             kappa=(own.kappa + length * lengths.dkappa) / tau,
-            gap=overlap / (1 + jnp.abs(support) + jnp.abs(cost)),
+            gap=gap,
             nominal=nominal,
             allowed=jnp.where(course.terms.is_refined, 0, (1 + SLOPPY * length) * nominal),
         )
