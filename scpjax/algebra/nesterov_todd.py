@@ -134,8 +134,8 @@ class AlgebraScaling(NamedTuple):
         frame = Spectrum(
             Layout((Run(block, len(scaled)),)), scaled.ravel(), scaled.ravel(), (bases,)
         )
-        frame = _picture(frame)
-        return frame, _decompose(frame.layout, frame.from_peirce(scaled.ravel()))
+        picture = _picture(frame)
+        return picture, _decompose(frame.layout, picture.from_peirce(scaled.ravel()))
 
     def target(self, centring: Scalar, correction: Stacked) -> Stacked:
         """In the frame of λ, the product with it has the pair weights (λᵢ + λⱼ)/2."""
@@ -146,7 +146,7 @@ class AlgebraScaling(NamedTuple):
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
         """The reciprocal of the step is minus the lowest eigenvalue of Q(λ^−½) times the change."""
-        (frame, own), layout = self.prepared, self.prepared[0].layout
+        (frame, own), layout = self.prepared, self.prepared[1].layout
         halves = [own.to_peirce(frame.from_peirce(half.ravel())) for half in (of_s, of_z)]
         shrink, picture = lax.rsqrt(own.left * own.right), _picture(own)
         product = picture.to_peirce(layout.product(*map(picture.from_peirce, halves)))

@@ -82,7 +82,7 @@ class Finish:
         return FinishState(warm.point.x, z, idle.replace(running=warm.is_near))
 
     def attempt(
-        self, state: FinishState, iterate: Candidate, inside: Any
+        self, state: FinishState, iterate: Candidate, inside: Any, may_begin: Any
     ) -> tuple[Schedule, Projection]:
         """Go on with a trial, or begin one at the method's `iterate` if it is time to.
 
@@ -90,9 +90,7 @@ class Finish:
         tells whether that method is the interior-point one.
         """
         before = state.schedule
-        # On half-lines the path ends as fast as a trial would, and needs one only if it has not.
-        is_early = self.form.layout.is_polyhedral and inside & (iterate.gap > self.tol)
-        due = before.running | (iterate.gap <= before.next_gap) & jnp.logical_not(is_early)
+        due = before.running | (iterate.gap <= before.next_gap) & may_begin
         projection = only_if(due, lambda: self._project(state, iterate, inside))
         return select(due, projection.schedule, before), projection
 

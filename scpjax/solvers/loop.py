@@ -85,7 +85,10 @@ class NewtonLoop:
         iterate = either(inside, lambda: central.candidate, lambda: multiplier.iterate(outer))
         point, finishing = iterate[:2], cast(Any, False)
         if form.is_conic:
-            schedule, projection = finish.attempt(trial, iterate, inside)
+            # On half-lines a healthy path ends as soon as a trial would.
+            is_late = state.log.progress.steps >= EASY_STEPS
+            may_begin = not form.layout.is_polyhedral or _negated(inside) | is_late
+            schedule, projection = finish.attempt(trial, iterate, inside, may_begin)
             finishing = schedule.running
             point = select(finishing, projection[:2], point)
         on_path = self.has_path and inside & ~finishing

@@ -33,8 +33,8 @@ SOLVES = 3
 TO_BOUNDARY = (0.9, 0.99)
 # The factor adds these to the inverse weights. More would leave an error in the rows, and less
 # would drown the other weights in rounding.
-ON_CONES = {"float64": 1e-10, "float32": 1e-6}
-ON_EQUALITIES = {"float64": 1e-8, "float32": 1e-3}
+ON_CONES = {"float64": 1e-11, "float32": 1e-6}
+ON_EQUALITIES = {"float64": 1e-9, "float32": 1e-3}
 # On the way to a certificate s may vanish beside z, and all inverse weights with it. Beyond this
 # ratio the regularisation shrinks too.
 IMBALANCE = 100.0
