@@ -13,7 +13,7 @@ from scpjax.parallel.batching import only_if
 # far, or after MAX_SWEEPS.
 SLOW = 0.7
 PATIENCE = 5
-MAX_SWEEPS = 20
+MAX_SWEEPS, BRIEF_SWEEPS = 20, 3
 
 
 class _Progress(Packed):
@@ -36,7 +36,7 @@ def refined_solve(
     If that is infinite, the residual is not even computed. The sweeps are conjugate gradients,
     which resolve directions that are much flatter than the regularisation. If `is_damped` they are
     plain, and leave those alone. The error need not fall, so the result is the best iterate.
-    If `is_brief` there is one sweep at most.
+    If `is_brief`, it ends after BRIEF_SWEEPS, the first solve included.
     """
     is_refined = accuracy < jnp.inf
 
@@ -56,7 +56,7 @@ def refined_solve(
         new, now = only_if(is_refined, checked, (last, before))
         best = jnp.where(is_first, correction, jnp.where(now.improved, new.solution, best))
         pays = (now.idle < PATIENCE) & (
-            new.coefficients.iterations < jnp.where(is_brief, 2, MAX_SWEEPS)
+            new.coefficients.iterations < jnp.where(is_brief, BRIEF_SWEEPS, MAX_SWEEPS)
         )
         return False, is_refined & pays & (now.least_error > accuracy), new, now, best
 

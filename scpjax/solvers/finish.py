@@ -28,7 +28,7 @@ from scpjax.solvers.warm import Warm
 
 # The least inverse weight in the factor, which must keep some correct digits.
 REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
-# One more solve takes that out again, unless the error is within this share of the tolerance.
+# Refinement takes that out again, down to this share of the tolerance.
 ACCURACY = 1e-4
 # From this relative gap on, a multiplier and its slack are far enough apart to tell which vanishes.
 FIRST_GAP = 2e-2
