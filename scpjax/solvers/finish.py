@@ -101,7 +101,10 @@ class Finish:
         weights = gamma / (1 - gamma + least.astype(dtype))
         inverse_weights = (1 - gamma) / jnp.maximum(gamma, jnp.finfo(dtype).tiny ** 0.25)
         side = -jnp.concatenate([at.dual, at.primal])
-        return Model(projection.frame, weights, inverse_weights, side, ACCURACY * self.tol)
+        # On a curved boundary a step leaves the square of the error, and only the last is refined.
+        is_last = form.layout.is_polyhedral | (projection.schedule.bound**2 < self.tol)
+        accuracy = jnp.where(is_last, ACCURACY * self.tol, jnp.inf)
+        return Model(projection.frame, weights, inverse_weights, side, accuracy)
 
     def _project(self, state: FinishState, iterate: Candidate, inside: Any) -> Projection:
         form, before, is_equality = self.form, state.schedule, self.form.layout.is_equality

@@ -90,7 +90,8 @@ def test_a_run_in_pieces_ends_where_a_whole_one_does(monkeypatch):
     # Another `progress` makes it another program.
     found = sj.solve(problem, dataclasses.replace(solver, progress=lambda *_: None))
     assert found.stats.rescued and found.stats.newton_steps == expected.stats.newton_steps
-    assert_allclose(found.history.gap[:5], expected.history.gap[:5], rtol=1e-6)
+    # The two programs round differently, and the finish multiplies that by its weights of 1e9.
+    assert_allclose(found.history.gap[:8], expected.history.gap[:8], rtol=1e-6, atol=1e-7)
     assert np.isfinite(found.history.gap).all()
 
 
