@@ -1,6 +1,7 @@
 """Gathers, scatters and maps over arrays, in the forms that XLA compiles well."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 # Up to this many terms, a sum or a maximum within each block is faster without a loop.
 FEW_TERMS = 4
+# Up to this many entries, a constant adds little to the size of a program.
+LARGEST_LITERAL = 2**12
 
 
 def map_blocks(function: Callable[..., Any], *stacked: Any) -> Any:
@@ -62,6 +66,13 @@ def add_at(array: Array, indices: Any, terms: Array) -> Array:
 def sum_at(length: int, indices: Any, terms: Array) -> Array:
     """Sum the rows of `terms` into `length` rows."""
     return add_at(jnp.zeros((length, *terms.shape[1:]), terms.dtype), indices, terms)
+
+
+def blank(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An array whose values will not be used. XLA would spend a kernel on filling a uniform one."""
+    if math.prod(shape) > LARGEST_LITERAL:
+        return jnp.zeros(shape, dtype)
+    return jnp.asarray(np.eye(1, math.prod(shape), dtype=dtype).reshape(shape))
 
 
 def or_one(size: Array) -> Array:

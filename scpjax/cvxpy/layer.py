@@ -29,7 +29,6 @@ from scpjax.eager.batch import Batch
 from scpjax.eager.context import eager_device
 from scpjax.eager.pieces import Member
 from scpjax.eager.problems import for_members, in_shape
-from scpjax.inputs import is_tiny_pattern
 from scpjax.parallel.mesh import MeshRecord, choose_mesh
 from scpjax.pipeline.call import CheckedCall
 from scpjax.pipeline.carry import cold_start
@@ -336,7 +335,7 @@ def _solve(call: Call, values: list[Parts], alarm: Alarm) -> tuple[Results, Alar
 
     def member(warm: Solution | None, *own: Parts) -> tuple[Results, Alarm]:
         data, outputs = layer._data, layer._outputs
-        checked = CheckedCall.of(_with_pattern(data(own)), call.solver, warm, **call.widths)
+        checked = CheckedCall.of(data(own), call.solver, warm, **call.widths)
         finished, heard = checked.run_in_parts(alarm, decomposition_of(data))
         return read_off(outputs, data.is_geometric, reads_free(data, outputs), finished), heard
 
@@ -352,18 +351,11 @@ def _check(
     def member(solved: Solution, *own: Parts) -> DerivativeReport:
         x, z = (_mask(layer, field, getattr(solved, field)) for field in "xz")
         known = decomposition_of(layer._data)
-        return examined(_with_pattern(layer._data(own)), solved, smoothing, precision, x, z, known)
+        return examined(layer._data(own), solved, smoothing, precision, x, z, known)
 
     if solution.status.shape == () and any(layer._batch_shapes(values)):
         raise ValueError("solution has no batch axes, so it is not that of these values.")
     return layer._map(member, "solution", solution, values)
-
-
-def _with_pattern(program: ConeProgram) -> ConeProgram:
-    """A tiny A on the host would be made dense too soon for a presolve to see its pattern."""
-    if not is_tiny_pattern(program.A):
-        return program
-    return eqx.tree_at(lambda own: own.A, program, jax.tree.map(jnp.asarray, program.A))
 
 
 def _mask(layer: Layer, field: str, like: Array) -> np.ndarray:

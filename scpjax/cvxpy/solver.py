@@ -16,7 +16,6 @@ from scpjax.cvxpy.frozen import frozen_parameters, has_parametric_form
 from scpjax.cvxpy.options import LIMITS, TOLERANCES, Options, print_step, settings_or_default
 from scpjax.cvxpy.target import Target, cone_of
 from scpjax.eager.context import wishing
-from scpjax.linalg.matrix import SMALL_MATRIX
 from scpjax.pipeline.checks import ADVICE
 from scpjax.problems import ConeProgram
 from scpjax.solution import Solution, Status
@@ -145,12 +144,7 @@ def _with_options(settings: ConeSolver, options: dict[str, Any]) -> ConeSolver:
 
 
 def _program(data: dict[str, Any]) -> ConeProgram:
-    def stored(matrix: Any) -> Any:
-        # `solve` makes a small matrix dense anyway, and a new pattern would compile again.
-        small = matrix is not None and matrix.shape[0] * matrix.shape[1] <= SMALL_MATRIX
-        return matrix.toarray() if small else matrix
-
-    q, A, b, P = data[keys.C], stored(data[keys.A]), data[keys.B], stored(data.get(keys.P))
+    q, A, b, P = data[keys.C], data[keys.A], data[keys.B], data.get(keys.P)
     # CVXPY stores the full P, but accepts a quadratic form that is symmetric only up to rounding.
     P = None if P is None else (P + P.T) / 2
     return ConeProgram(q, A, b, cone_of(data[Target.DIMS]), P, float(data[keys.OFFSET]))

@@ -33,7 +33,7 @@ class Iterate(NamedTuple):
     @classmethod
     def at_zero(cls, right_side: Vector) -> "Iterate":
         zero = jnp.zeros_like(right_side)
-        return cls(zero, right_side, zero, Coefficients.of(zero.dtype))
+        return cls(zero, right_side, zero, Coefficients.of(zero.dtype, length=1))
 
     def advance(self, times: Operator, preconditioned: Vector, is_plain: Flag | bool) -> "Iterate":
         """One iteration, given M⁻¹r. A plain one adds that as it is, and the next begins afresh."""

@@ -21,6 +21,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Bool
 
+from scpjax.arrays import blank
 from scpjax.jax_internals import leave_expansion_to_lowering
 from scpjax.parallel.kernel import as_accelerator
 from scpjax.parallel.lockstep import STAND_IN, Lockstep
@@ -84,7 +85,7 @@ def only_if(condition: Condition, compute: Callable[[], T], spare: T | None = No
 
     def like(shape: jax.ShapeDtypeStruct) -> Array:
         key = shape.shape, shape.dtype
-        return at_hand[key] if key in at_hand else jnp.zeros(*key)
+        return at_hand[key] if key in at_hand else blank(*key)
 
     def unused_results() -> T:
         return jax.tree.map(like, shapes) if spare is None else spare
@@ -159,8 +160,8 @@ def _run(
             for whole, part in zip(results, found, strict=True)
         ]
 
-    blank = [jnp.zeros(r.shape, r.dtype) for r in _shapes(jaxpr=jaxpr, levels=levels)[0]]
-    return lax.fori_loop(0, groups, group, blank)
+    results = [blank(r.shape, r.dtype) for r in _shapes(jaxpr=jaxpr, levels=levels)[0]]
+    return lax.fori_loop(0, groups, group, results)
 
 
 def _in_lanes(batched: Array, first: Array, width: int) -> Array:

@@ -17,6 +17,7 @@ from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Bool
 
+from scpjax.arrays import blank
 from scpjax.parallel.kernel import as_one_kernel, kernel_primitive
 from scpjax.parallel.lanes import in_lanes
 from scpjax.parallel.varying import (
@@ -196,14 +197,16 @@ class Lockstep:
         # A stand-in, or the shortest branch, serves for all until another is merged in for its own.
         order = sorted(range(len(branches)), key=lambda number: _cost(branches[number]))
         least = _cost(branches[order[0]])
-        if least <= SHORT_BRANCH:
-            number = order.pop(0)
-            results = take(branches[number], members_of(number))
+        is_blank, first = not 0 <= least <= SHORT_BRANCH, order[0]
+        order = order[least <= SHORT_BRANCH :]
+        if is_blank:
+            types: list[Any] = [variable.aval for variable in equation.outvars]
+            shapes = [(*t.shape, *[self.size] * own) for t, own in zip(types, after, strict=True)]
+            at_hand = {(a.shape, a.dtype): a for a in operands if isinstance(a, jax.core.Tracer)}
+            keys = zip(shapes, (own.dtype for own in types), strict=True)
+            results = [at_hand[key] if key in at_hand else blank(*key) for key in keys]
         else:
-            shapes = [v.aval for v in equation.outvars]
-            results = [jnp.zeros(s.shape, s.dtype) for s in shapes]  # type: ignore[attr-defined]
-            results = self._spread(results, (False,) * len(results), after)
-        is_blank = least < 0 or least > SHORT_BRANCH
+            results = take(branches[first], members_of(first))
         for number in order:
             branch, taken = branches[number], members_of(number)
 

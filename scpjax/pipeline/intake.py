@@ -12,6 +12,7 @@ from scpjax.inputs import is_tiny_pattern
 from scpjax.precision import Precision
 from scpjax.precision.objective import Traced, arrays_of, trace_objective
 from scpjax.problems import ConvexProgram, Problem, member_shapes
+from scpjax.reductions.copies import bounded_copies
 
 P = TypeVar("P", bound=Problem)
 
@@ -19,6 +20,9 @@ P = TypeVar("P", bound=Problem)
 def without_tiny_patterns(problem: Problem) -> Problem:
     """The problem with A and P dense, where they are tiny. Call it outside `jit`."""
     names = [name for name in ("A", "P") if is_tiny_pattern(getattr(problem, name, None))]
+    if "A" in names and bounded_copies(problem) is not None:
+        # A presolve needs this pattern.
+        names.remove("A")
     if not names:
         return problem
     return eqx.tree_at(lambda p: [getattr(p, n) for n in names], problem, replace_fn=np.asarray)

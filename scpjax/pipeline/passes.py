@@ -141,7 +141,7 @@ class Passes:
                 form, objective=Quadratic(cast(Quadratic, form.objective).P, cost)
             )
         form = self._scaled(form, scaling)
-        reach = self.conditioning.scaling.units.x, cast(Vector, self.conditioning.z_reach)
+        reach = cast(tuple[Vector, Vector], self.conditioning.reach)
         chain = self.chain.then(scaling, form)
         test = functools.partial(judge, self.entry, chain, scaling, tolerances, reach)
         loop = NewtonLoop(form, self.methods, monitor, test)

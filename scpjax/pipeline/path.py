@@ -259,7 +259,7 @@ def _passes(
 def _scaled_solution(passes: Passes, state: State) -> ScaledSolution:
     outcome = passes.monitor.outcome(state.log)
     point = state.scaling.restrict(_normalised(passes.chain, outcome))
-    conditioning = passes.conditioning._replace(scaling=state.scaling, z_reach=None)
+    conditioning = passes.conditioning._replace(scaling=state.scaling, reach=None)
     return ScaledSolution(conditioning, outcome._replace(point=point))
 
 

@@ -105,9 +105,10 @@ def canonical(problem: Problem, data_dtype: DTypeLike | None = None) -> Canonica
     A, valid = _finite(take_rows(A, layout.order))
     b = layout.to_stacked(problem.b)
     active = ~((b == jnp.inf) & layout.is_half_line)
-    b, b_valid = _finite(jnp.where(active, b, 0))
+    vectors: Any = (problem.q, problem.offset) if isinstance(problem, ConeProgram) else ()
+    (b, *vectors), b_valid = _finite((jnp.where(active, b, 0), *vectors))
     if isinstance(problem, ConeProgram):
-        (P, q, offset), objective_valid = _finite((P, problem.q, problem.offset))
+        (q, offset), (P, objective_valid) = vectors, (None, valid) if P is None else _finite(P)
         if P is not None:
             P, is_semidefinite = _symmetrised(P, jnp.dtype(data_dtype or b.dtype).name)
             objective_valid &= is_semidefinite
@@ -138,13 +139,13 @@ def _standard(problem: StandardProgram) -> Canonical:
     layout = problem.cone.layout
     is_zero, is_half_line = map(layout.from_stacked, (layout.is_equality, layout.is_half_line))
     off = (problem.c == jnp.inf) & is_half_line
-    (c, transposed, b), valid = _finite(
-        (jnp.where(off, 0, problem.c), in_best_storage(problem.A).T, problem.b)
-    )
+    transposed, valid = _finite(in_best_storage(problem.A).T)
+    (c, b), vectors_valid = _finite((jnp.where(off, 0, problem.c), problem.b))
     active, fixed = ~off & ~is_zero, (jnp.asarray(is_zero), c, transposed)
     cones = Layout(tuple(run._replace(equality=False) for run in layout.runs))
     stated = Standard(jnp.where(active, c, 0), transposed, b, active, cones)
-    return Canonical(stated, _Columns(active, fixed if layout.equalities else None), valid)
+    columns = _Columns(active, fixed if layout.equalities else None)
+    return Canonical(stated, columns, valid & vectors_valid)
 
 
 def _in_one_dtype(problem: Problem) -> Problem:
@@ -161,7 +162,7 @@ def _in_one_dtype(problem: Problem) -> Problem:
 def _finite(data: Any) -> tuple[Any, Bool[Array, ""]]:
     """The data with zeros for what is not finite, and whether all of it was."""
     flags = jax.tree.map(jnp.isfinite, data)
-    faults = (together(highest((~flag).astype(np.float32)))[0] for flag in jax.tree.leaves(flags))
+    faults = together(*(highest((~flag).astype(np.float32)) for flag in jax.tree.leaves(flags)))
     valid = functools.reduce(jnp.add, faults) == 0
     return jax.tree.map(lambda flag, leaf: jnp.where(flag, leaf, 0), flags, data), valid
 

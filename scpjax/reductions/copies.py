@@ -127,22 +127,10 @@ def forced_values(problem: Problem, form: Form) -> Vector | None:
     This origin removes it, and costs no digits because t lies beyond it. The pattern comes from
     the problem, since a small form keeps none.
     """
-    if not isinstance(problem.A, SparseMatrix) or getattr(form.objective, "P", None) is None:
+    if (found := bounded_copies(problem)) is None:
         return None
     A = cast(SparseMatrix, take_rows(problem.A, problem.cone.layout.order))
-    pattern, layout = A.pattern, form.layout
-    own, other = _entries(pattern, layout.equalities)
-    is_alone = np.bincount(pattern.rows, minlength=layout.dim) == 1
-    bounds = np.flatnonzero((is_alone & layout.is_half_line)[pattern.rows])
-    of_copies, of_bounds = (
-        scipy.sparse.eye_array(A.shape[1], format="csr")[pattern.columns[entries]]
-        for entries in (other, bounds)
-    )
-    which, bound = (of_copies @ of_bounds.T).nonzero()
-    if not len(which):
-        return None
-
-    own, other, bound = own[which], other[which], bounds[bound]
+    pattern, (own, other, bound) = A.pattern, found
     data, b = lax.stop_gradient((A.data.astype(form.b.dtype), form.b))
     d, a, c = (take(data, entries) for entries in (own, other, bound))
     x = take(b, pattern.rows[bound]) / c
@@ -154,6 +142,23 @@ def forced_values(problem: Problem, form: Form) -> Vector | None:
     holds, places = jnp.tile(is_forced & (push == most), 2), pattern.columns[np.append(own, other)]
     origin = (zero - jnp.inf).at[places].max(jnp.where(holds, jnp.append(t, x), -jnp.inf))
     return jnp.where(origin > -jnp.inf, origin, 0)
+
+
+def bounded_copies(problem: Problem) -> tuple[Indices, Indices, Indices] | None:
+    """The places of d, a and a bound's entry, for each plain bound on an x that has a copy."""
+    if not isinstance(problem.A, SparseMatrix) or getattr(problem, "P", None) is None:
+        return None
+    A, layout = problem.A.pattern, problem.cone.layout
+    pattern = Pattern(np.argsort(layout.order)[A.rows], A.columns, A.shape)
+    own, other = _entries(pattern, layout.equalities)
+    is_alone = np.bincount(pattern.rows, minlength=layout.dim) == 1
+    bounds = np.flatnonzero((is_alone & layout.is_half_line)[pattern.rows])
+    of_copies, of_bounds = (
+        scipy.sparse.eye_array(A.shape[1], format="csr")[pattern.columns[entries]]
+        for entries in (other, bounds)
+    )
+    which, bound = (of_copies @ of_bounds.T).nonzero()
+    return (own[which], other[which], bounds[bound]) if len(which) else None
 
 
 @functools.lru_cache(PLANS_KEPT)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool
 from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.fusion import Flag, dot, length, norm, together
+from scpjax.fusion import Flag, dot, highest, length, norm, together
 from scpjax.linalg.krylov import Iterate, Operator, conjugate_gradients
 from scpjax.linalg.matrix import Vector, transpose_times
 from scpjax.reductions.reduction import Reduction
@@ -68,12 +68,12 @@ class Origin(Reduction):
 
 
 def cancel(
-    times: Operator, transposed: Operator, cost: Array, eps: float
+    times: Operator, transposed: Operator, cost: Array, limits: Array, eps: float
 ) -> tuple[Array, Array, Scalar]:
     """The y that makes cost − My least, that remainder, and the largest entry of the cost.
 
-    If little is won, they are zero, the cost and zero. `times` and `transposed` apply M and Mᵀ, and
-    `eps` is the rounding unit of the data.
+    If little is won, or an entry of the remainder is over its limit, they are zero, the cost and
+    zero. `times` and `transposed` apply M and Mᵀ, and `eps` is the rounding unit of the data.
     """
     info, (peak, size) = jnp.finfo(cost.dtype), together(norm(cost), length(cost))
     unit, noise = cost / jnp.maximum(size, info.tiny), ROUNDING_UNITS * info.eps
@@ -88,7 +88,7 @@ def cancel(
         lambda y: transposed(times(y)), lambda y: y, transposed(unit), goes_on
     )
     left = unit - times(normal.solution)
-    (share,) = together(dot(left, left))
-    moves = (share < WORTHWHILE**2) & (share > (ROUNDING_UNITS * eps) ** 2)
+    share, excess = together(dot(left, left), highest(size * jnp.abs(left) - limits))
+    moves = (share < WORTHWHILE**2) & (share > (ROUNDING_UNITS * eps) ** 2) & (excess == 0)
     y, remainder = jnp.where(moves, size * normal.solution, 0), jnp.where(moves, size * left, cost)
     return y, remainder, jnp.where(moves, peak, 0)

@@ -7,6 +7,7 @@ import dataclasses
 from typing import NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -17,8 +18,8 @@ from scpjax.algebra.layout import Layout
 from scpjax.arrays import power_of_two
 from scpjax.form import Form, Point, Softness
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.fusion import Packed, length, lowest, norm, together
-from scpjax.linalg.matrix import Vector, diagonal, take_rows
+from scpjax.fusion import Flag, Packed, length, lowest, norm, together
+from scpjax.linalg.matrix import Vector, diagonal, take_rows, transpose_times
 from scpjax.linalg.scaled import Scaled, Shear
 from scpjax.linalg.sparse import Matrix
 from scpjax.reductions.automorphisms import automorphisms
@@ -100,8 +101,8 @@ class Conditioning(NamedTuple):
     x: Vector | None
     z: Element | None
     scaling: Scaling
-    z_reach: Element | None
-    """How large a z the data suggest, if far bounds and outlying costs count in full."""
+    reach: tuple[Vector, Element] | None
+    """How large an x and a z the data suggest, if no far bound or outlying cost is discounted."""
 
     def moved(self, chain: Chain) -> Chain:
         return chain.then(*Origin.of(chain.form, self.x, self.z))
@@ -121,11 +122,12 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     x = z = None
     if chain.is_dual:
         A = Scaled(form.A, jnp.where(form.active, row, 0), column)
-        x, b, cancelled = cancel(A.__matmul__, A.__rmatmul__, b, eps)
+        x, b, cancelled = cancel(A.__matmul__, A.__rmatmul__, b, _near(b, row), eps)
         x = column * x
     elif k := layout.equalities:
         A = Scaled(take_rows(form.A, np.arange(k)), row[:k], column)
-        y, gradient, cancelled = cancel(A.__rmatmul__, A.__matmul__, gradient, eps)
+        limits = _near(gradient, column)
+        y, gradient, cancelled = cancel(A.__rmatmul__, A.__matmul__, gradient, limits, eps)
         z = jnp.pad(-row[:k] * y, (0, layout.dim - k))
 
     curvature = jnp.zeros_like(column) if curvature is None else column**2 * curvature
@@ -145,13 +147,41 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     sizes = Sizes.of(b.dtype, primal=primal, dual=dual, cancelled=cancelled, outlier=outlier)
     far = layout.is_half_line & (b > LOOSEST * sizes.primal)
     shrink = power_of_two(jnp.where(far, LOOSEST * sizes.primal / b, 1))
-    scaling = Scaling(row * shrink, column, sizes, layout)
-    return Conditioning(x, z, scaling, sizes.outlier * sizes.dual * row)
+    factors, costs = (row * shrink, column), (gradient / sizes.dual, sizes.outlier > 1)
+    if not chain.is_dual:
+        factors = _for_masks(form, *factors, b, *costs)
+    reach = sizes.primal * column, sizes.outlier * sizes.dual * row
+    return Conditioning(x, z, Scaling(*factors, sizes, layout), reach)
+
+
+def _for_masks(
+    form: Form, row: Element, column: Vector, b: Element, cost: Vector, has_masks: Flag
+) -> tuple[Element, Vector]:
+    """Small units for the variables that a huge cost presses against a bound of zero.
+
+    Such a variable is as small as its cost is large, and so is a slack that depends on no other.
+    That row's factor grows, as do those that are tied to it, and their columns shrink to match.
+    """
+    maps, sizes = automorphisms(form.layout), jax.tree.map(jnp.abs, form.A)
+    is_bound = (form.layout.identity > 0) & ~maps.is_rigid
+    if not is_bound.any():
+        return row, column
+    x = column / jnp.maximum(jnp.abs(cost) / LOOSEST, 1)
+    slack = row * (sizes @ x) + jnp.abs(b)
+    grows = has_masks & is_bound & (form.A @ (jnp.sign(cost) * x) < 0) & (slack < 1 / LOOSEST)
+    growth = maps.rounded(maps.tied(jnp.where(grows, 1 / slack, 1)))
+    pull = column * transpose_times(sizes, jnp.where(growth > 1, growth * row, 0))
+    return row * growth, column / power_of_two(jnp.maximum(pull, 1))
 
 
 def _curvature(form: Form) -> Vector | None:
     P = form.objective.P if isinstance(form.objective, Quadratic) else None
     return None if P is None else jnp.abs(diagonal(P))
+
+
+def _near(costs: Vector, unit: Vector) -> Vector:
+    """The most that each may grow to. Beyond that, it has been drowned in another's huge cost."""
+    return FAR * jnp.maximum(jnp.abs(costs), unit)
 
 
 def _ordinary(costs: Vector, unit: Vector) -> Scalar:

@@ -10,7 +10,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 
 import scpjax as sj
-from scpjax.cvxpy import Layer
+from scpjax.cvxpy import Layer, Solver
 
 TARGET = np.array([3, -2, 1, 0.5])
 
@@ -38,11 +38,44 @@ def gradients_of(*arguments, **options):
 def test_softmax_with_a_long_tail_or_a_mask(dtype):
     x, scores = cp.Variable(12), cp.Parameter(12)
     problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])
-    values = [[0, 1, *[-k] * 10] for k in (20, 40, 700, 1e4, 1e7, 1e9)]
+    values = [[0, 1, *[-k] * 10] for k in (20, 40, 700, 1e4, 1e7, 1e9, 1e30)]
     values += [[0, 1, *[-10] * 9, -40], [*np.linspace(1, -1, 11), -1e9]]
     p = scipy.special.softmax(values, axis=1)
     expected = p[:, :1] * (np.eye(12)[0] - p)
     assert_allclose(gradients_of(problem, scores, x, values, dtype), expected, atol=1e-4)
+
+
+def test_a_mask_on_nearly_all_scores():
+    x, scores = cp.Variable(200), cp.Parameter(200)
+    problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])
+    found = gradients_of(problem, scores, x, [[0, 0, *[-k] * 198] for k in (1e9, 1e20)])
+    assert_allclose(found, np.tile(np.pad([0.25, -0.25], (0, 198)), (2, 1)), atol=1e-4)
+
+
+def test_transport_with_forbidden_routes():
+    n, rng = 12, np.random.default_rng(0)
+    plan, costs = cp.Variable((n, n)), cp.Parameter((n, n))
+    total = cp.sum(cp.multiply(costs, plan)) - cp.sum(cp.entr(plan))
+    problem = cp.Problem(cp.Minimize(total), [cp.sum(plan, 0) == 1, cp.sum(plan, 1) == 1])
+    is_open = (rng.random((4, n, n)) > 0.25) | np.eye(n, dtype=bool)
+    values = np.where(is_open, rng.random((4, n, n)), np.array([[[1e9, 1e9, 1e12, 1e30]]]).T)
+
+    def by_sinkhorn(costs):
+        K = jnp.exp(-costs)
+        v = jax.lax.fori_loop(0, 200, lambda _, v: 1 / (1 / (K @ v) @ K), jnp.ones(n))
+        return K[0, 0] * v[0] / (K[0] @ v)
+
+    expected = jax.jit(jax.vmap(jax.grad(by_sinkhorn)))(values)
+    assert_allclose(gradients_of(problem, costs, plan, values), expected, atol=1e-4)
+
+
+def test_a_huge_penalty_that_must_be_paid():
+    x, excess, prices = cp.Variable(2), cp.Variable(2), cp.Parameter(2)
+    rules = [excess >= 0, x + excess >= [2, -3], x <= 1]
+    problem = cp.Problem(cp.Minimize(cp.norm(x) + prices @ excess), rules)
+    status, entries, _ = solved(problem, prices, excess, [[k, k] for k in (1e7, 1e9, 1e12)])
+    assert np.all(status == sj.Status.optimal)
+    assert_allclose(entries, 1, atol=1e-6)
 
 
 def test_a_projection_on_the_simplex_with_a_mask():
@@ -65,6 +98,13 @@ def test_a_mask_inside_a_sum_of_squares(size):
     assert np.all(status == sj.Status.optimal)
     assert_allclose(entries, 0.4, atol=1e-3)
     assert_allclose(gradients, np.tile(np.pad([0.5, -0.5], (0, size - 2)), (4, 1)), atol=1e-5)
+
+
+def test_that_mask_in_a_tiny_model_without_a_layer():
+    x, scores = cp.Variable(4), np.array([0.1, 0.3, -1e9, -1e9])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - scores)), [cp.sum(x) == 1, x >= 0])
+    problem.solve(solver=Solver())
+    assert_allclose(x.value, [0.4, 0.6, 0, 0], atol=1e-4)
 
 
 def test_the_value_and_its_gradient_where_a_bound_holds_a_square_off_zero():

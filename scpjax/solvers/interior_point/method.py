@@ -126,9 +126,8 @@ class Direction(NamedTuple):
 
     @classmethod
     def blank(cls, unknowns: Unknowns, rows: Element) -> "Direction":
-        """The one before the predictor."""
-        zero = jnp.zeros_like(rows)
-        return cls(jnp.zeros_like(unknowns), zero, zero, Lengths.of(rows.dtype))
+        """The one before the predictor. Its change and its target are never read."""
+        return cls(unknowns, rows, jnp.zeros_like(rows), Lengths.of(rows.dtype, inverse_step=1))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
