@@ -75,6 +75,11 @@ def blank(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return jnp.asarray(np.eye(1, math.prod(shape), dtype=dtype).reshape(shape))
 
 
+def single(array: Array) -> Array:
+    """A real or complex array in single precision."""
+    return array.astype(np.complex64 if jnp.iscomplexobj(array) else np.float32)
+
+
 def or_one(size: Array) -> Array:
     return jnp.where((size > 0) & (size < jnp.inf), size, 1)
 

@@ -19,11 +19,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Block, Element, Run
-from scpjax.algebra.eigh import rough_eigh
+from scpjax.algebra.eigh import FULL_PRECISION, rough_eigh
 from scpjax.algebra.hermitian import RealOrComplex, chain
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import map_blocks, take
+from scpjax.arrays import map_blocks, single, take
 from scpjax.fusion import dot, highest, together
 from scpjax.fusion.norms import reduce_axes
 from scpjax.small.dense import definite_factor
@@ -37,25 +37,24 @@ FULL_STEP = 0.98
 
 
 class HalfLineScaling(NamedTuple):
-    """Equalities come this way too, with zero for λ and for the changes."""
+    """It is `prepared` with 1/λ. Equalities come this way too, with zero for that and for λ."""
 
     scaled: Stacked
-    prepared: None
+    prepared: Stacked
 
     @staticmethod
     def frames(block: Block, s: Stacked, z: Stacked) -> tuple[None, Stacked]:
         return None, s / z
 
     @staticmethod
-    def prepare(block: Block, bases: None, scaled: Stacked) -> None:
-        return None
+    def prepare(block: Block, bases: None, scaled: Stacked) -> Stacked:
+        return jnp.where(scaled > 0, 1 / scaled, 0)
 
     def target(self, centring: Scalar, correction: Stacked) -> Stacked:
-        return (centring - correction) / self.scaled - self.scaled
+        return (centring - correction) * self.prepared - self.scaled
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
-        fall = jnp.where(self.scaled > 0, -jnp.minimum(of_s, of_z) / self.scaled, 0)
-        return _at_least(least, fall), of_s * of_z
+        return _at_least(least, -jnp.minimum(of_s, of_z) * self.prepared), of_s * of_z
 
 
 class SecondOrderScaling(NamedTuple):
@@ -153,9 +152,11 @@ class MatrixScaling(NamedTuple):
         return 2 * side / (left + right)
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
-        both = self.block.unpack(jnp.concatenate([self.root * of_s, self.root * of_z]))
-        falls = jax.vmap(functools.partial(depth, least=FULL_STEP))(both)
-        return _at_least(least, falls), map_blocks(self.block.block_product, of_s, of_z)
+        halves = of_s, of_z, jnp.concatenate([self.root * of_s, self.root * of_z])
+        *pair, both = map(single, halves) if self.block.k > FULL_PRECISION else halves
+        falls = jax.vmap(functools.partial(depth, least=FULL_STEP))(self.block.unpack(both))
+        product = map_blocks(self.block.block_product, *pair)
+        return _at_least(least, falls.astype(least.dtype)), product.astype(least.dtype)
 
 
 class AlgebraScaling(NamedTuple):

@@ -4,6 +4,7 @@ It serves large matrix blocks. Their AᵀWA is cheap to form only for weights of
 nearest such matrix preconditions. Where no matrix of that order fits, a diagonal does.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Protocol, cast
@@ -30,8 +31,8 @@ from scpjax.parallel.batching import either
 SAME = 1e-3
 # What a weight that stands for infinity is raised by.
 RAISE = 1e3
-# The most iterations of one solve.
-MOST = 2000
+# The most iterations of one solve, and of a brief one.
+MOST, FEW = 2000, 50
 
 
 class Preconditioner(Protocol):
@@ -60,6 +61,7 @@ class IterativeFactor(eqx.Module):
     near: Preconditioner
     is_exact: Flag | bool
     forcing: float = eqx.field(static=True)
+    is_brief: Flag | bool = False
 
     is_cheap = False
 
@@ -102,6 +104,9 @@ class IterativeFactor(eqx.Module):
         near = Diagonal(or_one(entries if hessian is None else entries + diagonal(hessian)))
         return cls(hessian, A, weights, jnp.asarray(ridge), near, False, forcing)
 
+    def within(self, is_brief: Flag | bool) -> "IterativeFactor":
+        return dataclasses.replace(self, is_brief=is_brief)
+
     def solve(self, top: Vector) -> Vector:
         return self._solve(top, *together(norm(top)))
 
@@ -117,7 +122,7 @@ class IterativeFactor(eqx.Module):
 
         def goes_on(last: Iterate) -> Flag:
             is_far = together(norm(last.residual))[0] > self.forcing * size
-            return is_far & (last.coefficients.iterations < MOST)
+            return is_far & (last.coefficients.iterations < jnp.where(self.is_brief, FEW, MOST))
 
         return either(
             self.is_exact,

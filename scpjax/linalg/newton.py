@@ -53,12 +53,14 @@ class Wishes(NamedTuple):
         must_form: Whether to form a matrix however large it is.
         is_careful: Whether to factor √W A itself, where it `may_be_careful`.
         must_hold: Whether the heaviest weights of a block stand for infinity, and may only grow.
+        is_brief: Whether an iterative solve is worth only a few iterations.
     """
 
     forcing: float = 1e-11
     must_form: bool = False
     is_careful: Flag | bool = False
     must_hold: bool = False
+    is_brief: Flag | bool = False
 
 
 class Factor(Protocol):
@@ -93,7 +95,7 @@ class NewtonSystem(eqx.Module):
         self, weights: Element, ridge: Float[Array, "*n"] | float, wishes: Wishes | None = None
     ) -> Factor:
         """Factor for weights that are not negative. `ridge` is added to the diagonal of H."""
-        forcing, must_form, is_careful, must_hold = wishes or Wishes()
+        forcing, must_form, is_careful, must_hold, is_brief = wishes or Wishes()
         hessian, A = self.hessian, self.A
         if A.spectrum is None:
             return DenseFactor.of(hessian, A, weights, ridge, is_careful)
@@ -110,7 +112,7 @@ class NewtonSystem(eqx.Module):
         if any(routes := rank_one_routes(hessian, A.A, layout)):
             return IterativeFactor.with_factor(
                 hessian, A, weights, ridge, forcing, must_hold, routes, formed
-            )
+            ).within(is_brief)
         return formed(weights)
 
 

@@ -1,19 +1,24 @@
 """The stopping test: residuals, gap and certificates of a candidate x and z."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from scpjax.algebra.blocks import Element
+from scpjax.algebra.blocks import Element, Nonsymmetric
+from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.form import Form, Point
 from scpjax.form.conditions import Balance, Conditions
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.fusion import dot, highest, norm, together, total
+from scpjax.fusion import Flag, dot, highest, norm, together, total
 from scpjax.linalg.matrix import Vector, diagonal, transpose_times
+from scpjax.parallel.batching import either, when
 from scpjax.reductions.reduction import Chain, Reduction
 from scpjax.reductions.rescaling import LARGE
 from scpjax.reductions.scaling import Scaling
+from scpjax.small.dense import definite_factor
 from scpjax.solvers.monitor import CERTIFICATE_TOL, Measures, Tolerances, Verdict
 
 # Scaled data have size 1. Terms up to this size may excuse a residual, and larger ones do not.
@@ -24,6 +29,8 @@ DECIDED = 1e-2
 KINK = 30.0
 # A certificate's gain is small below this share of its size. See `_certificate`.
 SLIGHT, MAX_ALLOWANCE = 1e-3, {"float64": 1e4, "float32": 1.0}
+# Up to this many rows, the decompositions of a stopping test are too cheap to be worth avoiding.
+FEW_ROWS = 500
 
 
 def judge(
@@ -34,16 +41,23 @@ def judge(
     reach: tuple[Vector, Element],
     x: Vector,
     z: Element,
+    on_path: tuple[Element, Flag] | None = None,
 ) -> Verdict:
     """Measure a candidate for `chain.form`, after moving s and z into their cones.
 
     The residuals are those of the caller's own data. The reduced form must pass the same test,
     which keeps tiny data from passing for being tiny. A certificate must answer for an x, or a z,
-    as large as its unit and as large as its `reach`.
+    as large as its unit and as large as its `reach`. `on_path` is the central path's slack, and
+    whether it belongs to this candidate.
     """
     form, (promised, target, data_dtype) = chain.form, tolerances
     image = form.A @ x
-    s, z, recession = _complete(form, image, z)
+    is_inside: Any = False
+    if on_path is not None and form.layout.has_matrices and form.layout.dim > FEW_ROWS:
+        is_inside = when(on_path[1], lambda _: _are_interior(form, on_path[0], z), on_path[1])
+    s, z, recession = either(
+        is_inside, lambda: _as_they_are(form, image, on_path, z), lambda: _complete(form, image, z)
+    )
     point, info, rounding = Point(x, s, z), jnp.finfo(data_dtype), tolerances.rounding(x.dtype)
     returned, A_z = chain.recover(point, False), transpose_times(form.A, z)
     if rounding:
@@ -164,6 +178,29 @@ def _on_scale(tol: Scalar | float, target: Scalar | float, *errors: Scalar | flo
     """Errors that must pass `tol`, as ones that must pass `target`. The square roots match too."""
     power = jnp.where(tol == target, 1, jnp.log(target) / jnp.log(tol))
     return [error**power for error in errors]
+
+
+def _are_interior(form: Form, s: Element, z: Element) -> Flag:
+    """A factor tells that in a tenth of the time of a decomposition."""
+    layout, answers = form.layout, []
+    for (block, *_), *parts in zip(layout.stacks, *map(layout.split, (s, z)), strict=True):
+        both = jnp.concatenate(parts)
+        if isinstance(block, RealOrComplex):
+            answers.append(~jnp.isnan(jax.vmap(definite_factor)(block.unpack(both))).any())
+        elif isinstance(block, Nonsymmetric):
+            return jnp.asarray(False)
+        elif block.dim > 1:
+            answers.append(jnp.all(jax.vmap(block.decompose)(both)[0] >= 0))
+    return jnp.stack([*answers, jnp.all(~layout.is_half_line | (s >= 0) & (z >= 0))]).all()
+
+
+def _as_they_are(form: Form, image: Element, on_path: Any, z: Element) -> tuple[Element, ...]:
+    """`_complete` for an interior s and z. Other rows still take the slack that suits them best."""
+    layout, s = form.layout, jnp.where(form.layout.is_equality, 0, on_path[0])
+    s, recession = (
+        jnp.where(layout.is_half_line, jnp.maximum(own, 0), s) for own in (form.b - image, -image)
+    )
+    return s, form.off_cone(z, z), recession
 
 
 def _complete(form: Form, image: Element, z: Element) -> tuple[Element, Element, Element]:

@@ -123,15 +123,18 @@ class NewtonLoop:
             own = state.log.progress
             is_careful = central.scalars.is_careful | (own.error < NEAR) & (own.balance < LAG)
             central = central._replace(scalars=central.scalars.replace(is_careful=is_careful))
-        wishes = Wishes(FORCING, self.has_path, is_careful is not False and is_careful & on_path)
-        factored = Factored.of(form, at.x, model, finishing, wishes)
+        is_careful = is_careful is not False and is_careful & on_path
+        # A trial may fail, and is not worth many iterations.
+        wishes = Wishes(FORCING, self.has_path, is_careful, is_brief=finishing)
+        factored = Factored.of(form, at.x, model, wishes)
         solution, direction = self._solve(factored, on_path, central, course)
 
         step = only_if(_negated(on_path), lambda: NewtonStep.of(form, at, model.frame, solution))
         central = when(on_path, lambda own: path.advance(own, course, direction), central)
         candidate = either(on_path, lambda: central.candidate, lambda: step.candidate)
         is_diverging = self.has_path and inside & central.is_diverging
-        log = self._observe(state.log.stepped(), candidate, is_diverging, finishing)
+        slack = (central.s, on_path) if self.has_path else None
+        log = self._observe(state.log.stepped(), candidate, slack, is_diverging, finishing)
 
         descends = self.has_multiplier and log.is_running & _negated(inside | finishing)
         descend = functools.partial(multiplier.advance, at, step, factored, log.progress.balance)
@@ -166,7 +169,9 @@ class NewtonLoop:
         start = (0, right_side, Direction.blank(right_side, self.form.b))
         return lax.while_loop(goes_on, stage, start)[1:]
 
-    def _observe(self, log: Log, candidate: Candidate, is_diverging: Any, finishing: Any) -> Log:
+    def _observe(
+        self, log: Log, candidate: Candidate, slack: Any, is_diverging: Any, finishing: Any
+    ) -> Log:
         """Measure a candidate, unless it plainly cannot end the run."""
         form, monitor, due = self.form, self.monitor, cast(Any, True)
         if form.softness is None and not monitor.solver.history and not monitor.solver.progress:
@@ -177,7 +182,7 @@ class NewtonLoop:
             due |= False if monitor.is_watched is None else monitor.is_watched
 
         def measure(log: Log) -> Log:
-            verdict = self.judge(*candidate[:2])
+            verdict = self.judge(*candidate[:2], slack)
             return monitor.observe(log, verdict, self._patience(log, verdict, finishing), finishing)
 
         return when(due, measure, log)

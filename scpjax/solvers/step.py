@@ -69,18 +69,18 @@ class Model(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """A model, ready for any side. A trial may fail, and is not worth much refinement."""
+    """A model, ready for any side."""
 
     model: Model
     system: NewtonSystem
     factor: Factor
-    is_trial: Any
+    is_brief: Any
 
     @classmethod
-    def of(cls, form: Form, x: Vector, model: Model, is_trial: Any, wishes: Wishes) -> "Factored":
+    def of(cls, form: Form, x: Vector, model: Model, wishes: Wishes) -> "Factored":
         system = NewtonSystem.of(form.objective.hessian(x), form.A, model.frame)
         shift = ridge(form) + (0 if model.damping is None else model.damping)
-        return cls(model, system, system.factor(model.weights, shift, wishes), is_trial)
+        return cls(model, system, system.factor(model.weights, shift, wishes), wishes.is_brief)
 
     def solve(self, right_side: Unknowns) -> Unknowns:
         A, inverse_weights = self.system.A, self.model.inverse_weights
@@ -100,7 +100,7 @@ class Factored(NamedTuple):
         return refined_solve(
             *(times, regularised, right_side, self.model.accuracy, unit),
             is_damped=is_damped,
-            is_brief=self.is_trial,
+            is_brief=self.is_brief,
         ).solution
 
 

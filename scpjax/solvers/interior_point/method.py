@@ -185,8 +185,8 @@ class InteriorPointMethod:
         """The right side of the predictor, when `last` is blank, and then of the corrector."""
         scaling, centring = course.scaling, last.lengths.next_centring
         target = scaling.target(state.s, state.z, centring * course.terms.mu, last.correction)
-        side = (centring - 1) * course.residuals - jnp.pad(scaling.root * target, (len(state.x), 0))
-        return last._replace(target=target), side
+        top, bottom = ((centring - 1) * own for own in jnp.split(course.residuals, [len(state.x)]))
+        return last._replace(target=target), jnp.concatenate([top, bottom - scaling.root * target])
 
     def direct(
         self, state: State, course: Course, last: Direction, rates: Unknowns, solution: Unknowns

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from scpjax.algebra.blocks import AnyBlock, Element
 from scpjax.algebra.hermitian import RealOrComplex
@@ -41,6 +42,7 @@ class ConeScaling(NamedTuple):
 
     frame: Spectrum
     inverse_weights: Element
+    root: Element
     scaled: Element
     prepared: list[Any]
 
@@ -56,14 +58,11 @@ class ConeScaling(NamedTuple):
             own if _kind(block) is MatrixScaling else map_blocks(block.to_peirce, basis, own)
             for block, basis, own in zip(blocks, bases, layout.split(z), strict=True)
         ]
-        scaled = jnp.sqrt(inverse_weights) * layout.join(rotated, z)
+        root = lax.optimization_barrier(jnp.sqrt(inverse_weights))
+        scaled = root * layout.join(rotated, z)
         parts = zip(blocks, bases, layout.split(scaled), strict=True)
         prepared = [_kind(block).prepare(block, *own) for block, *own in parts]
-        return cls(frame, inverse_weights, scaled, prepared)
-
-    @property
-    def root(self) -> Element:
-        return jnp.sqrt(self.inverse_weights)
+        return cls(frame, inverse_weights, root, scaled, prepared)
 
     def target(self, s: Element, z: Element, centring: Scalar, correction: Element) -> Element:
         """The right side, for σμ = `centring`."""

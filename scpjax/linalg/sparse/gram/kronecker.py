@@ -18,7 +18,13 @@ from jaxtyping import Array, Float, Inexact
 
 from scpjax.algebra.hermitian import RealOrComplex, chain
 from scpjax.arrays import gather, sum_at, take
-from scpjax.linalg.sparse.gram.costs import CHUNK, ELEMENT_COST, KERNEL_COST, SCATTER_COST
+from scpjax.linalg.sparse.gram.costs import (
+    CHUNK,
+    ELEMENT_COST,
+    KERNEL_COST,
+    SCATTER_COST,
+    split_evenly,
+)
 from scpjax.linalg.sparse.gram.group import Group, ranks, table
 from scpjax.linalg.sparse.gram.products import add_squares
 from scpjax.linalg.sparse.gram.route import Gram, Values, Weights, Windows, loop
@@ -29,6 +35,8 @@ Square = Inexact[Array, "k k"]
 MIN_ORDER = 12
 # The short columns may have this many entries on average, if their products fill several chunks.
 MAX_SPREAD = 3
+# A chunk has at least this many columns, which fill a few lines of the cache.
+LEAST_CHUNK = 32
 
 
 def rank_one(block: RealOrComplex, weights: Float[Array, " dim"]) -> Float[Array, " dim"]:
@@ -66,9 +74,17 @@ class Kronecker:
         self.short = self.long = None
         if len(short := every[is_short]):
             slot = short - np.searchsorted(matrix, matrix[short])
-            shape = group.copies, slot.max() + 1, group.width
-            where = copy[short], slot, local[short]
-            self.slots = [table(shape, where, own[short]) for own in (every + 1, row, column)]
+            # Columns go in chunks, by falling length, so that a chunk's own are about equally long.
+            counts = table((group.copies, group.width), (copy[short], local[short]), slot + 1)
+            self.order = np.argsort(np.argsort(-counts, kind="stable")).astype(np.int32)
+            most = max(LEAST_CHUNK, CHUNK / 4 / np.bincount(copy[short]).max())
+            chunks, size = split_evenly(group.width, most)
+            self.depths = -np.sort(-counts)[:, ::size]
+            chunk, within = np.divmod(self.order[copy[short], local[short]], size)
+            shape, where = (group.copies, chunks, slot.max() + 1, size), (chunk, slot, within)
+            self.slots = [
+                table(shape, (copy[short], *where), own[short]) for own in (every + 1, row, column)
+            ]
             own = (part[short] for part in (row, column, local))
             self.short = Windows(copy[short], group.copies, short, *own)
         if len(long := every[~is_short]):
@@ -126,15 +142,20 @@ class Kronecker:
         a, rows, columns, places = self.short.read(copy, entries)
         padded, width = jnp.pad(entries, (1, 0)), self.group.width
 
-        def add(total: Array, slot: list[Array]) -> tuple[Array, None]:
-            X, Y = (gather(P, index).conj().T for index in slot[1:])
-            X, Y = lax.optimization_barrier((X * gather(padded, slot[0])[None], Y))
-            images = gather(X, columns) * gather(Y, rows).conj()
-            images += gather(Y, columns) * gather(X, rows).conj()
-            return total + 2 * (a[:, None] * images).real, None
+        def of_chunk(chunk: tuple[list[Array], Array]) -> Float[Array, "size width"]:
+            def add(number: Array, total: Array) -> Array:
+                slot = gather(chunk[0], number)
+                X, Y = (gather(P, index).conj().T for index in slot[1:])
+                X, Y = lax.optimization_barrier((X * gather(padded, slot[0])[None], Y))
+                images = gather(X, columns) * gather(Y, rows).conj()
+                images += gather(Y, columns) * gather(X, rows).conj()
+                return total + 2 * (a[:, None] * images).real
 
-        zero = jnp.zeros((len(a), width), P.real.dtype)
-        return sum_at(width, places, lax.scan(add, zero, gather(self.slots, copy))[0])
+            zero = jnp.zeros((len(a), chunk[0][0].shape[1]), P.real.dtype)
+            return sum_at(width, places, lax.fori_loop(0, chunk[1], add, zero)).T
+
+        chunks = lax.map(of_chunk, gather((self.slots, self.depths), copy))
+        return gather(chunks.reshape(-1, width), gather(self.order, copy))
 
     def _of_long(self, P: Square, entries: Array, copy: Array) -> Float[Array, "count width"]:
         a, positions, places, counted = self.all.read(copy, entries)
