@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from scpjax.derivatives.alarm import SILENT, Alarm
 from scpjax.eager.programs import Blueprint, Slot, abstract, slots
+from scpjax.parallel.batching import only_if
 from scpjax.pipeline.call import Finished, Stages
 from scpjax.pipeline.carry import cold_start
 from scpjax.pipeline.chunks import footprint
@@ -20,6 +21,7 @@ from scpjax.pipeline.passes import Pause
 from scpjax.pipeline.path import WarmStart
 from scpjax.problems import Problem
 from scpjax.reductions.choice import Choice
+from scpjax.reductions.chordal.plan import Decomposition
 from scpjax.solution import Solution
 from scpjax.solvers.settings import ConeSolver, Limits
 
@@ -105,7 +107,11 @@ def solving(model: Model, solver: ConeSolver, member: Member, width: int | None)
             stages = _stages(model, solver, member)
             pause = Pause(index < count, since == 0, until, is_watched > 0)
             found, saved, report = stages.resume(Limits(tol, max_steps), warm, pause, saved)
-            outputs, solution = model.results(stages.finish(found, None)[0])
+            # The way back may be far more work than a step, as it is for a matrix in cliques.
+            is_due = not isinstance(choice, Decomposition) or width > 1 or report[0] == 0
+            outputs, solution = only_if(
+                is_due, lambda: model.results(stages.finish(found, None)[0])
+            )
             return Advanced(report, outputs, solution, found, saved)
 
         return _over_members(one, width, jnp.arange(width, dtype=np.int32), *own)

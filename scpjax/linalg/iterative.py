@@ -25,7 +25,6 @@ from scpjax.linalg.matrix import Vector, diagonal, hessian_times, transpose_time
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix
 from scpjax.linalg.sparse.gram.kronecker import MIN_ORDER, Kronecker, rank_one
-from scpjax.parallel.batching import either
 
 # Weights that differ by less than this share are the same to a preconditioner.
 SAME = 1e-3
@@ -124,8 +123,4 @@ class IterativeFactor(eqx.Module):
             is_far = together(norm(last.residual))[0] > self.forcing * size
             return is_far & (last.coefficients.iterations < jnp.where(self.is_brief, FEW, MOST))
 
-        return either(
-            self.is_exact,
-            lambda: self.near.solve(side),
-            lambda: conjugate_gradients(times, self.near.solve, side, goes_on).solution,
-        )
+        return conjugate_gradients(times, self.near.solve, side, goes_on, self.is_exact).solution

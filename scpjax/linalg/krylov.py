@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from scpjax.fusion import Flag, Packed, dot, together
 from scpjax.linalg.matrix import Vector
+from scpjax.parallel.batching import either
 
 Operator = Callable[[Vector], Vector]
 Scalar = Float[Array, ""]
@@ -66,11 +67,24 @@ def conjugate_gradients(
     precondition: Operator,
     right_side: Vector,
     goes_on: Callable[[Iterate], Flag],
+    is_exact: Flag | bool = False,
 ) -> Iterate:
-    """Iterate from zero on a semidefinite system: once, and then while `goes_on`."""
+    """Iterate from zero on a semidefinite system: once, and then while `goes_on`.
+
+    A preconditioner that `is_exact` gives the solution with no product, and no residual.
+    """
+
+    def step(last: Iterate) -> Iterate:
+        correction, own = precondition(last.residual), last.coefficients
+        return either(
+            is_exact,
+            lambda: Iterate(correction, 0 * correction, correction, own.replace(iterations=1)),
+            lambda: last.advance(times, correction, False),
+        )
+
     return lax.while_loop(
         lambda last: (last.coefficients.iterations == 0) | goes_on(last),
-        lambda last: last.advance(times, precondition(last.residual), False),
+        step,
         Iterate.at_zero(right_side),
     )
 

@@ -8,11 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array
+
+from scpjax.arrays import LARGEST_LITERAL
 
 Route = Callable[..., Sequence[Array]]
 
@@ -37,9 +40,17 @@ def as_one_kernel(loops: Route, *arrays: Array) -> Sequence[Array]:
     """Ask XLA for one compiled function. Unasked, JAX 0.10 makes one only for small arrays.
 
     The loops must read or return every argument: jaxlib 0.10 aborts on one that they ignore. The
-    barrier keeps XLA from making one so, by moving a constant inside.
+    barrier keeps XLA from making one so, by moving a constant inside. Large tables become arguments
+    too, since XLA prints all that is inside such a function, and is slow at it.
     """
-    results = jax.jit(lambda *arrays: tuple(loops(*arrays)))(*lax.optimization_barrier(arrays))
+    traced = jax.make_jaxpr(lambda *arrays: tuple(loops(*arrays)))(*arrays)
+    tables = {at: own for at, own in enumerate(traced.consts) if np.size(own) > LARGEST_LITERAL}
+
+    def run(tables: dict[int, Array], *arrays: Array) -> Sequence[Array]:
+        constants = [tables.get(at, own) for at, own in enumerate(traced.consts)]
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *arrays)
+
+    results = jax.jit(run)(*lax.optimization_barrier((tables, *arrays)))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 

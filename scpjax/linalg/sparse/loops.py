@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from scpjax.linalg.sparse.elimination import Elimination, Guard
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
@@ -28,8 +28,8 @@ class _Sources(NamedTuple):
         ends: Where the first column of each bundle ends.
     """
 
-    entries: Int[np.ndarray, "size bundles"]
-    columns: Int[np.ndarray, "size bundles"]
+    entries: list[Indices]
+    columns: list[Indices]
     starts: Indices
     ends: Indices
 
@@ -38,7 +38,8 @@ def factor(
     plan: Elimination, guard: Guard, pivots: Array, entries: Array, tail: Array, least: Array
 ) -> tuple[Array, Array, Array]:
     """Left-looking: D⁻¹, LD, and the flat tail less its updates from outside the panel."""
-    head, rows, lists = plan.head, plan.rows, _sources(plan)
+    # One copy of each table, however often it is read.
+    head, rows, lists = plan.head, plan.rows.astype(np.uint32), _sources(plan)
 
     def products(own: _Sources, r: Array, entries: Array, inverses: Array) -> Callable[..., Array]:
         """The update by a bundle, for the row of an entry of its first column."""
@@ -108,6 +109,8 @@ def _sources(plan: Elimination) -> list[_Sources]:
 
     def listed(entries: np.ndarray) -> _Sources:
         starts = np.searchsorted(plan.rows[entries[0]], np.arange(plan.head + 1))
-        return _Sources(entries, plan.columns[entries], starts, ends[entries[0]])
+        tables = entries, plan.columns[entries], starts, ends[entries[0]]
+        first, second, *rest = (own.astype(np.uint32) for own in tables)
+        return _Sources(list(first), list(second), *rest)
 
     return [listed(chosen[bundled].reshape(-1, BUNDLE).T), listed(chosen[~bundled][None])]

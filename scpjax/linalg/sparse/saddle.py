@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.arrays import add_at, sum_at, take
-from scpjax.limits import memory_limit
+from scpjax.limits import FACTOR_COPIES, memory_limit
 from scpjax.linalg.dense.cholesky import FIRST_SHIFT
 from scpjax.linalg.matrix import Vector, diagonal, transpose_times
 from scpjax.linalg.rotated import Rotated
@@ -87,8 +87,10 @@ def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> FactorPlan | None
     if large:
         # It then pays for the same products, and for a second copy of each square.
         rotations += gram_cost(large) + PRODUCT_COST * (len(rows) + filled)
+    # The columns of such a block are dense among themselves, in any order of elimination.
+    least = ENTRY_COST * (filled + m) + sum(dense_cost(group.width) for group in large)
     most = memory_limit() / np.dtype(float).itemsize
-    if not n or rotations + ENTRY_COST * (filled + m) > dense or filled > most:
+    if not n or rotations + least > dense or FACTOR_COPIES * filled > most:
         return None
 
     parts: list[Part] = []
