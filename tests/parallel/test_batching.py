@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 
 import scpjax as sj
 from benchmarks.families import RandomFamily
+from scpjax.arrays import LARGEST_LITERAL
 from scpjax.parallel.batching import lockstep, per_member, when
+from scpjax.parallel.kernel import as_one_kernel
 from tests.oracles import error, solve_with_clarabel
 
 SOLVER = sj.ExponentialMultiplier()
@@ -54,6 +56,17 @@ def test_when_changes_only_the_members_that_ask():
 def test_composite_operations_inside():
     doubled = jax.jit(jax.vmap(per_member(lambda x: jnp.ldexp(*jnp.frexp(2 * x)))))
     assert doubled(jnp.array([1.5, -3.0])).tolist() == [3, -6]
+
+
+def test_a_large_table_is_an_argument_of_its_kernel():
+    table = np.arange(2.0 * LARGEST_LITERAL)
+
+    def scaled(x):
+        return as_one_kernel(lambda x: [x * table], x)[0]
+
+    (call,) = (own for own in jax.make_jaxpr(scaled)(2.0).eqns if own.primitive.name == "jit")
+    assert [own.aval.shape for own in call.invars] == [table.shape, ()]
+    assert_allclose(jax.jit(scaled)(2.0), 2 * table)
 
 
 def test_empty_batch():

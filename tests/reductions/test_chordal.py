@@ -122,6 +122,41 @@ def test_every_answer_and_certificate_holds_for_the_callers_problem(make, kind, 
     assert_allclose(again.objective[3:], found.objective[3:], 1e-7)
 
 
+def random_graph(seed):
+    """For an odd seed an interval graph, which is chordal. Otherwise a cycle and a few edges."""
+    rng, nodes = np.random.default_rng(seed), np.arange(ORDER)
+    if seed % 2:
+        mask = (nodes >= nodes[:, None]) & (nodes <= (nodes + rng.integers(0, 4, ORDER))[:, None])
+    else:
+        mask = graph("cycle") | (rng.random((ORDER, ORDER)) < 0.04)
+    order = rng.permutation(ORDER)
+    return (mask | mask.T)[np.ix_(order, order)]
+
+
+def test_blocks_with_random_patterns():
+    cone, count = sj.Semidefinite(ORDER), 10
+
+    def member(seed):
+        own = [inequality(cone, random_graph(at), [seed, at]) for at in range(count)]
+        q, b = (np.concatenate([getattr(part, name) for part in own]) for name in "qb")
+        # One member in four is unbounded, each in another block.
+        q[(seed * 7) % len(q)] *= 1 if seed % 4 else -1
+        A = sp.block_diag([part.A.to_scipy() for part in own])
+        return sj.ConeProgram(q, A, b, sj.Product(*[cone] * count))
+
+    problems = list(map(member, range(16)))
+    assert len(choose_decomposition(stacked(problems)).trees) == count
+    found = jax.device_get(sj.solve_batch(stacked(problems)))
+    assert found.status.tolist() == [sj.Status.dual_infeasible, 0, 0, 0] * 4
+    for seed, (problem, x, s, z) in enumerate(
+        zip(problems, found.x, found.s, found.z, strict=True)
+    ):
+        if seed % 4:
+            assert judge.residuals(problem, x, s, z).worst <= 1e-8
+        else:
+            assert judge.unboundedness_error(problem, x) <= 1e-7
+
+
 def test_a_certificate_is_completed_too():
     cone = sj.Semidefinite(ORDER)
     own = inequality(cone, graph("random"), 0)
@@ -160,12 +195,10 @@ def test_no_entries_and_no_variables_left():
     cone = sj.Semidefinite(ORDER)
     empty = sj.ConeProgram(np.ones(3), sp.coo_array((cone.dim, 3)), cone.block_identity, cone)
     assert all(len(own.nodes) == 1 for own in choose_decomposition(empty).trees[0].cliques)
-    # Every variable only fills a free entry, so the cliques may leave none.
-    A = sp.eye_array(cone.dim).tocsc()[:, np.flatnonzero(~graph("band")[cone.pairs])]
-    solution = sj.solve(sj.ConeProgram(np.zeros(A.shape[1]), A, cone.block_identity, cone))
-    assert solution.status == sj.Status.optimal
-    assert_allclose(A @ solution.x + solution.s, cone.block_identity, atol=1e-7)
-    assert np.linalg.eigvalsh(cone.unpack(solution.s)).min() > -1e-7
+    # Every variable only fills a free entry, so the cliques would leave none.
+    A = sp.eye_array(cone.dim).tocsc()[:, np.flatnonzero(np.not_equal(*cone.pairs))]
+    free = sj.ConeProgram(np.zeros(A.shape[1]), A, cone.block_identity, cone)
+    assert absence.findings(free) is not None and choose_decomposition(free) is None
 
 
 @pytest.mark.parametrize(

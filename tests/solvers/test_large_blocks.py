@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import scpjax as sj
 from benchmarks import judge
 from benchmarks.models.lovasz import half_of_all_edges, lovasz, paley
+from scpjax.algebra.eigh import FULL_PRECISION
 from scpjax.linalg.dense.cholesky import DenseFactor
 from scpjax.linalg.newton import is_matrix_free, rank_one_routes
 from scpjax.linalg.rotated import Rotated
@@ -24,6 +25,24 @@ def test_the_lovasz_number_with_no_room_for_a_newton_matrix(monkeypatch):
     assert judge.residuals(problem, found.x, found.s, found.z).worst <= 1e-8
     with pytest.raises(sj.TooLargeError, match="dense Newton matrix of order 916"):
         sj.solve(problem, sj.InteriorPoint())
+
+
+def test_no_sparse_factor_is_planned_for_a_block_that_every_column_touches(monkeypatch):
+    monkeypatch.setenv("SCPJAX_MEMORY_GB", "inf")
+    monkeypatch.setattr("scpjax.linalg.sparse.saddle.part_for", lambda *_: pytest.fail("planned"))
+    problem = lovasz(313, paley(313))
+    assert is_matrix_free(None, problem.A, problem.cone.layout)
+
+
+def test_a_complex_block_whose_rough_work_is_in_single_precision():
+    """The least t for which tI − C is semidefinite is the largest eigenvalue."""
+    cone, rng = sj.ComplexSemidefinite(FULL_PRECISION + 1), np.random.default_rng(0)
+    b = rng.normal(size=cone.dim)
+    problem = sj.ConeProgram(np.ones(1), -cone.block_identity[:, None], b, cone)
+    found = sj.solve(problem, sj.InteriorPoint(tol=1e-10))
+    assert found.status == sj.Status.optimal
+    assert found.objective == pytest.approx(np.linalg.eigvalsh(cone.unpack(-b)).max(), 1e-9)
+    assert judge.residuals(problem, found.x, found.s, found.z).worst <= 1e-10
 
 
 def test_conjugate_gradients_give_the_derivative_and_a_warm_start():

@@ -10,8 +10,10 @@ import scpjax as sj
 from scpjax.linalg.sparse import Pattern
 from scpjax.linalg.sparse.gram import blocks as sparse_blocks
 from scpjax.linalg.sparse.gram import costs as sparse_costs
+from scpjax.linalg.sparse.gram import kronecker
 from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Submatrices, Sweep
 from scpjax.linalg.sparse.gram.choice import plan, sparse_gram
+from scpjax.linalg.sparse.gram.costs import split_evenly
 from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.gram.kronecker import Kronecker, rank_one
 from scpjax.linalg.sparse.gram.second_order import SparsePlusLowRank, as_half_lines
@@ -31,6 +33,7 @@ ROUTES = {
 def small_chunks(monkeypatch):
     """Make small problems take several chunks and buckets."""
     monkeypatch.setattr(sparse_blocks, "CHUNK", 40)
+    monkeypatch.setattr(kronecker, "split_evenly", lambda total, _: split_evenly(total, 4))
     monkeypatch.setattr(sparse_blocks, "MIN_ROWS", 4)
     monkeypatch.setattr(sparse_costs, "KERNEL_COST", 3e4)
 
