@@ -1,5 +1,6 @@
 """Settings and fixtures that all tests share."""
 
+import gc
 import os
 import pathlib
 
@@ -15,9 +16,11 @@ jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 if jax.__version_info__ < (0, 11):
     # The older code generator, which later releases lack, compiles three times as fast.
-    os.environ["XLA_FLAGS"] = (
-        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
-    )
+    # Test workers fill the cores, so to compile a program in parts would only add work.
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+# Tracing makes millions of lasting objects, and to search them for cycles took a sixth of the time.
+gc.set_threshold(200_000, 50, 100)
 # A test that changes a constant must not meet a program that was compiled without the change.
 os.environ["SCPJAX_CACHE_MB"] = "0"
 # Test workers already fill the cores, and idle BLAS threads would spin on them.

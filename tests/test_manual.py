@@ -1,5 +1,6 @@
 """The code in the README, the docs and the notebooks runs, each page in a process of its own."""
 
+import gc
 import os
 import pathlib
 import re
@@ -29,7 +30,8 @@ PAGES = [
 @pytest.mark.parametrize("path", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_page_runs(path, tmp_path):
     script = tmp_path / "page.py"
-    script.write_text("from IPython.display import display\n" + code_of(path), "utf-8")
+    setup = f"import gc\ngc.set_threshold{gc.get_threshold()}\n"
+    script.write_text(f"{setup}from IPython.display import display\n{code_of(path)}", "utf-8")
     environment = os.environ | {"SCPJAX_SHORT": "1", "MPLBACKEND": "agg", "PYTHONPATH": str(ROOT)}
     folder = path.parent if path.suffix == ".ipynb" else tmp_path
     run = subprocess.run(

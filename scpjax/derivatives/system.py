@@ -47,7 +47,7 @@ SPURIOUS = 1e-3
 # A product with the system errs by about this many rounding units of the solution.
 NOISE = 10.0
 # The share of its right side that an iterative solve may leave to refinement.
-FORCING = 1e-8
+FORCING = 1e-5
 
 
 class Solved(NamedTuple):
