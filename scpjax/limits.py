@@ -25,6 +25,8 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 # The limits of `ulimit -v` and `ulimit -d`, and the column of Linux's statm that counts for each.
 PROCESS_LIMITS = {"RLIMIT_AS": 0, "RLIMIT_DATA": 5}
 PROCESS_USAGE = "/proc/self/statm"
+# The mappings of memory that the process has, and how many it may have.
+MAPPINGS = ("/proc/self/maps", "/proc/sys/vm/max_map_count")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -98,6 +100,14 @@ def check_size(
 def newton_matrix_fits(variables: int) -> bool:
     """Whether a dense one in float64 leaves a tenth of the memory for all else."""
     return 8 * NEWTON_COPIES * variables**2 <= 0.9 * memory_limit()
+
+
+def mappings_are_scarce() -> bool:
+    """Whether the process has half of those that Linux allows. A program holds hundreds."""
+    with contextlib.suppress(OSError, ValueError):
+        used, allowed = (pathlib.Path(path).read_bytes() for path in MAPPINGS)
+        return 2 * used.count(b"\n") > int(allowed)
+    return False
 
 
 def check_header(

@@ -30,6 +30,13 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def collected():
+    """Compiled programs hold mappings of memory, of which Linux allows a process only so many."""
+    yield
+    gc.collect()
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public test problems, which is not part of the project."""

@@ -19,10 +19,13 @@ from scpjax.eager.context import WISHES, epoch
 from scpjax.eager.keys import ForeignError, circumstances, digest
 from scpjax.eager.store import Store
 from scpjax.eager.threads import submit
+from scpjax.limits import mappings_are_scarce
 from scpjax.notices import note
 
 # The programs that a process holds. They have patterns in them, but no values.
 PROGRAMS_KEPT = 256
+# XLA aborts if mappings of memory run out. Before that the older half go, but not this many.
+FEWEST_KEPT = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,8 +96,10 @@ def program_for(design: Callable[..., Blueprint], structure: tuple, device: Any)
         with _building:
             known = _recalled(key) or _from_store_or_anew(design, structure, device)
             with _lock:
-                _programs[key] = known
-                while len(_programs) > PROGRAMS_KEPT:
+                _programs[key], most = known, PROGRAMS_KEPT
+                if mappings_are_scarce():
+                    most = max(FEWEST_KEPT, len(_programs) // 2)
+                while len(_programs) > most:
                     _programs.popitem(last=False)
     return known
 

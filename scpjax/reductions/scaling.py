@@ -147,9 +147,9 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     sizes = Sizes.of(b.dtype, primal=primal, dual=dual, cancelled=cancelled, outlier=outlier)
     far = layout.is_half_line & (b > LOOSEST * sizes.primal)
     shrink = power_of_two(jnp.where(far, LOOSEST * sizes.primal / b, 1))
-    factors, costs = (row * shrink, column), (gradient / sizes.dual, sizes.outlier > 1)
+    factors = row * shrink, column
     if not chain.is_dual:
-        factors = _for_masks(form, *factors, b, *costs)
+        factors = _for_masks(form, *factors, b, gradient / sizes.dual, sizes.outlier > 1)
     reach = sizes.primal * column, sizes.outlier * sizes.dual * row
     return Conditioning(x, z, Scaling(*factors, sizes, layout), reach)
 
