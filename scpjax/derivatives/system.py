@@ -107,7 +107,7 @@ def _solve(system: System, right_side: Vector) -> Solved:
     softness = jnp.where(softness > 0, softness, 1 / typical)
     newton = NewtonSystem.of(hessian, A, spectrum)
     softened = weights / (1 - weights + delta * softness * weights)
-    factor = newton.factor(softened, delta * stiffness, Wishes(FORCING, must_hold=True))
+    factor = newton.factor(softened, delta * stiffness, Wishes(FORCING))
     unit = lax.rsqrt(jnp.concatenate([stiffness, jnp.where(weights > 0, softness, 1 / typical)]))
 
     def times(step: Vector) -> Vector:

@@ -1,6 +1,6 @@
 """The Newton system by conjugate gradients on its Schur complement, with products alone.
 
-It serves large matrix blocks. Their AᵀWA is cheap to form only for weights of rank one, so the
+It serves large matrix blocks. Their AᵀWA is cheap to form only for weights of low rank, so the
 nearest such matrix preconditions. Where no matrix of that order fits, a diagonal does.
 """
 
@@ -24,12 +24,11 @@ from scpjax.linalg.krylov import Iterate, Scalar, conjugate_gradients
 from scpjax.linalg.matrix import Vector, diagonal, hessian_times, transpose_times
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix
-from scpjax.linalg.sparse.gram.kronecker import MIN_ORDER, Kronecker, rank_one
+from scpjax.linalg.sparse.gram.kronecker import Kronecker
+from scpjax.linalg.sparse.gram.terms import nearest
 
 # Weights that differ by less than this share are the same to a preconditioner.
 SAME = 1e-3
-# What a weight that stands for infinity is raised by.
-RAISE = 1e3
 # The most iterations of one solve, and of a brief one.
 MOST, FEW = 2000, 50
 
@@ -72,27 +71,23 @@ class IterativeFactor(eqx.Module):
         weights: Element,
         ridge: Ridge,
         forcing: float,
-        must_hold: bool,
         routes: list[list[Kronecker]],
         factor: Callable[[Element], Preconditioner],
     ) -> "IterativeFactor":
-        """`factor` takes weights that have rank one in the blocks of each stack's `routes`."""
+        """`factor` forms the `nearest` weights in the blocks of each stack's `routes`."""
         layout = cast(Spectrum, A.spectrum).layout
-        # The heaviest weights stand for infinity, so others that suit rank one serve as well. If
-        # they `must_hold`, they are raised first, so that few would come out lighter.
-        is_heaviest = weights >= (1 - SAME) * layout.block_max(weights)
-        is_heaviest &= layout.per_row(lambda block: block.rank >= MIN_ORDER, bool)
-        parts = layout.split(jnp.where(is_heaviest & must_hold, RAISE * weights, weights))
+        parts = layout.split(weights)
         for index, own in enumerate(routes):
             if own:
                 members = np.concatenate([route.group.members for route in own])
                 chosen = np.isin(np.arange(len(parts[index])), members)[:, None]
-                changed = map_blocks(functools.partial(rank_one, own[0].block), parts[index])
+                changed = map_blocks(functools.partial(nearest, own[0].block), parts[index])
                 parts[index] = jnp.where(chosen, changed, parts[index])
-        nearest = layout.join(parts, weights)
-        weights = jnp.where(is_heaviest, jnp.maximum(nearest, must_hold * weights), weights)
-        is_exact = jnp.all(jnp.abs(weights - nearest) <= SAME * nearest)
-        return cls(hessian, A, weights, jnp.asarray(ridge), factor(nearest), is_exact, forcing)
+        near, formed = factor(weights), layout.join(parts, weights)
+        # The heaviest weights stand for infinity, so those that were formed serve as well.
+        weights = jnp.where(weights >= (1 - SAME) * layout.block_max(weights), formed, weights)
+        is_exact = jnp.all(jnp.abs(weights - formed) <= SAME * formed + jnp.min(ridge) * SAME)
+        return cls(hessian, A, weights, jnp.asarray(ridge), near, is_exact, forcing)
 
     @classmethod
     def with_diagonal(

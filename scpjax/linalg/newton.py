@@ -52,14 +52,12 @@ class Wishes(NamedTuple):
         forcing: The share of a right side that an iterative solve may leave.
         must_form: Whether to form a matrix however large it is.
         is_careful: Whether to factor √W A itself, where it `may_be_careful`.
-        must_hold: Whether the heaviest weights of a block stand for infinity, and may only grow.
         is_brief: Whether an iterative solve is worth only a few iterations.
     """
 
     forcing: float = 1e-11
     must_form: bool = False
     is_careful: Flag | bool = False
-    must_hold: bool = False
     is_brief: Flag | bool = False
 
 
@@ -95,7 +93,7 @@ class NewtonSystem(eqx.Module):
         self, weights: Element, ridge: Float[Array, "*n"] | float, wishes: Wishes | None = None
     ) -> Factor:
         """Factor for weights that are not negative. `ridge` is added to the diagonal of H."""
-        forcing, must_form, is_careful, must_hold, is_brief = wishes or Wishes()
+        forcing, must_form, is_careful, is_brief = wishes or Wishes()
         hessian, A = self.hessian, self.A
         if A.spectrum is None:
             return DenseFactor.of(hessian, A, weights, ridge, is_careful)
@@ -111,7 +109,7 @@ class NewtonSystem(eqx.Module):
 
         if any(routes := rank_one_routes(hessian, A.A, layout)):
             return IterativeFactor.with_factor(
-                hessian, A, weights, ridge, forcing, must_hold, routes, formed
+                hessian, A, weights, ridge, forcing, routes, formed
             ).within(is_brief)
         return formed(weights)
 

@@ -39,9 +39,10 @@ PATH_WAIT, MULTIPLIER_WAIT = 1e-2, 1 / 8
 CONTRACTION = 0.35
 # Its first step may still be finding the active set, and may raise the error by this factor.
 FIRST_RISE = 10.0
-# A degenerate semidefinite program has a singular Newton system. With this multiple of the error
-# added to it, as by Levenberg and Marquardt, convergence is still quadratic.
-DAMPING = 0.2
+# A degenerate semidefinite program has a singular Newton system. With a multiple of the error
+# added to it, as by Levenberg and Marquardt, convergence is still quadratic. The second is for a
+# system that counting shows to be singular. Any other may still be so.
+DAMPING = (2e-3, 0.2)
 
 
 class Schedule(Packed):
@@ -134,7 +135,7 @@ class Finish:
         later = jnp.maximum(wait * gap, jnp.where(gap > self.tol, self.tol, 0))
         schedule = before.replace(
             running=running,
-            damping=jnp.where(is_plain, 0, DAMPING * error),
+            damping=jnp.where(is_plain, *DAMPING) * error,
             bound=jnp.where(running, bound, jnp.inf),
             next_gap=jnp.minimum(before.next_gap, jnp.where(running | inside, later, jnp.inf)),
         )

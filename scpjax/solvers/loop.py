@@ -17,7 +17,7 @@ from jax import lax
 from scpjax.form import Form
 from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
-from scpjax.linalg.newton import Wishes, may_be_careful, rank_one_routes
+from scpjax.linalg.newton import Wishes, may_be_careful
 from scpjax.parallel.batching import either, only_if, select, when
 from scpjax.solvers.finish import Finish, FinishState
 from scpjax.solvers.interior_point.method import SOLVES, Direction, InteriorPointMethod
@@ -41,7 +41,7 @@ NEAR, LOST = 1e-5, 1e4
 LAG = 0.3
 # The share of its residual that an iterative solve may leave.
 FORCING = 1e-3
-# A slow pass ends once its iterate is this large, since other units will serve it better.
+# A slow pass that is not yet near ends once its iterate is this large. Other units serve it better.
 OUT_OF_SCALE = 1e4
 # A pass gains about eight orders of magnitude in the units. They change at most this often.
 MAX_RESCALINGS = 3
@@ -99,9 +99,9 @@ class NewtonLoop:
         if self.has_finish:
             # On half-lines a healthy path ends as soon as a trial would. On a large block a trial's
             # step costs as much as three on the path. So in both cases only a slow path has trials.
-            routes = rank_one_routes(form.objective.hessian(iterate.x), form.A, form.layout)
-            is_sparing = form.layout.is_polyhedral or any(routes)
+            is_sparing = form.layout.is_polyhedral or form.has_large_blocks
             is_late = state.log.progress.steps >= EASY_STEPS
+            is_late &= not form.has_large_blocks or iterate.gap < NEAR
             may_begin = not is_sparing or _negated(inside) | is_late
             schedule, projection = finish.attempt(trial, iterate, inside, may_begin)
             finishing = schedule.running
@@ -200,9 +200,8 @@ class NewtonLoop:
         # New units would come from the best point. A rescue needs none.
         size = jnp.where(own.inside | is_alone, log.best.measures.size, verdict.measures.size)
         is_slow = (own.steps - own.first_step >= SHORT_PATIENCE) & ~own.passed & ~finishing
-        return jnp.where(
-            is_slow & (size > OUT_OF_SCALE) & (own.rescalings < MAX_RESCALINGS), 0, patience
-        )
+        is_off = (size > OUT_OF_SCALE) & (own.error > NEAR)
+        return jnp.where(is_slow & is_off & (own.rescalings < MAX_RESCALINGS), 0, patience)
 
 
 def _negated(flag: Any) -> Any:

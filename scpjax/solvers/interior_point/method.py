@@ -20,10 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from scpjax.algebra.blocks import Element
+from scpjax.arrays import or_one
 from scpjax.form import Form
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Flag, Packed, dot, norm, together
-from scpjax.linalg.matrix import Vector
+from scpjax.linalg.matrix import Vector, transpose_times
 from scpjax.solvers.interior_point.scaling import ConeScaling
 from scpjax.solvers.step import Candidate, Model, Residuals, Unknowns
 
@@ -46,10 +47,14 @@ ACCURACY = 1e-4
 HARMLESS = 0.1
 # Once κ outweighs τ so far, the iterate may be a certificate.
 DIVERGING = 1e3
+# How far x may go along a ray at no cost in steps. Rounding in s grows with it.
+ROOM = 300.0
 
 
 class Scalars(Packed):
     kappa: Scalar
+    first: Scalar
+    """The size of s at the start, which is the unit of the primal residual."""
     gap: Scalar
     nominal: Scalar
     """The size that the residuals would have after exact solves, from a start of at least 1."""
@@ -139,25 +144,27 @@ class InteriorPointMethod:
     def start(self) -> State:
         form, dtype = self.form, self.form.b.dtype
         identity = jnp.asarray(form.layout.identity, dtype)
-        scalars = Scalars.of(dtype, kappa=1, gap=1, nominal=1, allowed=np.inf)
-        return State(jnp.zeros(form.A.shape[1], dtype), identity, identity, scalars)
+        size = self._first_slack(identity)
+        scalars = Scalars.of(dtype, kappa=size, first=size, gap=1, nominal=1, allowed=np.inf)
+        return State(jnp.zeros(form.A.shape[1], dtype), size * identity, identity, scalars)
 
     def linearise(self, state: State, at: Residuals) -> Course:
         """The scaling, and the system for the rates."""
         (x, s, z, own), layout, b, q = state, self.form.layout, self.form.b, self._q
         scaling = ConeScaling.at(layout, s, z)
         frame, inverse_weights = scaling.frame, scaling.inverse_weights
-        overlap, slope, curvature, support, *sizes, of_s, of_z = together(
+        overlap, slope, curvature, support, dual, primal, of_s, of_z = together(
             *(dot(s, z), dot(at.gradient, x), dot(at.gradient - q, x), dot(b, z)),
             *(norm(at.dual), norm(at.primal + s), norm(s), norm(z)),
         )
+        size = jnp.maximum(dual, primal / own.first)
         terms = Terms.of(
             x.dtype,
             mu=(overlap + own.kappa) / (layout.degree + 1),
             gap_residual=slope + support + own.kappa,
             tau_slope=own.kappa + curvature,
-            size=jnp.maximum(jnp.maximum(*sizes), own.nominal),
-            is_refined=jnp.maximum(*sizes) >= own.allowed,
+            size=jnp.maximum(size, own.nominal),
+            is_refined=size >= own.allowed,
         )
 
         least = np.where(layout.is_equality, ON_EQUALITIES[x.dtype.name], ON_CONES[x.dtype.name])
@@ -240,6 +247,20 @@ class InteriorPointMethod:
             allowed=jnp.where(course.terms.is_refined, 0, (1 + SLOPPY * length) * nominal),
         )
         return State(x, s, z, scalars)
+
+    def _first_slack(self, identity: Element) -> Scalar | float:
+        """The size of s at the start, where z = e.
+
+        If the dual of a semidefinite program has no interior, x must go far along a ray. It settles
+        at μ over the dual residual, and from there only creeps. So μ begins well above that
+        residual, unless a multiple of e is feasible. On small blocks the finish does better.
+        """
+        form, q = self.form, self._q
+        if form.objective.hessian(q) is not None or not form.has_large_blocks:
+            return 1.0
+        pull = transpose_times(form.A, identity)
+        along, square = together(dot(pull, q), dot(q, q))
+        return 1 + ROOM * together(norm(pull - jnp.minimum(along, 0) / or_one(square) * q))[0]
 
     def _guess(self, state: State) -> Scalar:
         """The multiple of the iterate that is the guess at the rates.

@@ -10,13 +10,14 @@ import scpjax as sj
 from scpjax.linalg.sparse import Pattern
 from scpjax.linalg.sparse.gram import blocks as sparse_blocks
 from scpjax.linalg.sparse.gram import costs as sparse_costs
-from scpjax.linalg.sparse.gram import kronecker
+from scpjax.linalg.sparse.gram import traces
 from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Submatrices, Sweep
 from scpjax.linalg.sparse.gram.choice import plan, sparse_gram
 from scpjax.linalg.sparse.gram.costs import split_evenly
 from scpjax.linalg.sparse.gram.group import Group
-from scpjax.linalg.sparse.gram.kronecker import Kronecker, rank_one
+from scpjax.linalg.sparse.gram.kronecker import Kronecker
 from scpjax.linalg.sparse.gram.second_order import SparsePlusLowRank, as_half_lines
+from scpjax.linalg.sparse.gram.terms import Terms, nearest
 from tests.programs import array_sizes
 
 ROUTES = {
@@ -33,7 +34,7 @@ ROUTES = {
 def small_chunks(monkeypatch):
     """Make small problems take several chunks and buckets."""
     monkeypatch.setattr(sparse_blocks, "CHUNK", 40)
-    monkeypatch.setattr(kronecker, "split_evenly", lambda total, _: split_evenly(total, 4))
+    monkeypatch.setattr(traces, "split_evenly", lambda total, _: split_evenly(total, 4))
     monkeypatch.setattr(sparse_blocks, "MIN_ROWS", 4)
     monkeypatch.setattr(sparse_costs, "KERNEL_COST", 3e4)
 
@@ -159,7 +160,44 @@ def test_a_column_that_meets_only_light_weights():
 def test_weights_of_rank_one_are_their_own_nearest():
     block = sj.ComplexSemidefinite(12)
     weights = 10 ** np.random.default_rng(0).uniform(-7, 7, 12)[np.array(block.pairs)].sum(0)
-    np.testing.assert_allclose(rank_one(block, weights), weights, rtol=1e-12)
+    np.testing.assert_allclose(nearest(block, weights), weights, rtol=1e-12)
+    assert Terms.of(block, weights).count == 1
+
+
+def weights_of_a_derivative(rng, block, heavy):
+    """Four multipliers, and slacks, over four orders of magnitude."""
+    sizes = 10 ** rng.uniform(-2, 2, block.rank)
+    (a, b), kind = np.sort(block.pairs, axis=0), np.sum(np.array(block.pairs) < 4, axis=0)
+    return np.choose(kind, [0, sizes[a] / sizes[b], heavy]), kind
+
+
+def test_three_terms_give_the_weights_of_a_derivative():
+    block = sj.Semidefinite(14)
+    weights, kind = weights_of_a_derivative(np.random.default_rng(0), block, 1e7)
+    found = np.asarray(nearest(block, weights))
+    np.testing.assert_allclose(found[kind < 2], weights[kind < 2], rtol=1e-12, atol=1e-14)
+    assert np.all(np.abs(found[kind == 2] / 1e7 - 1.5) <= 0.5 + 1e-12)
+
+
+@pytest.mark.parametrize("block", [sj.Semidefinite(30), sj.ComplexSemidefinite(17)], ids=str)
+def test_matrices_of_low_rank_beside_a_full_one(block):
+    """The entries lie in one or two rows and their columns, as in a Lyapunov inequality."""
+    rng, layout = np.random.default_rng(0), sj.Product(block, block).layout
+    lines = rng.integers(block.k, size=(2, 60, 2))
+    masks = [[np.isin(block.pairs, own).any(axis=0) for own in copy] for copy in lines]
+    A = random_matrix(rng, layout.dim, 60, 0.8) * np.hstack(masks).T
+    A[:, 3], A[: block.dim, 5] = rng.normal(size=layout.dim), 0
+    pattern = (A := sparse(A)).pattern
+    group = Group.of(block, 60, pattern.rows, pattern.columns, np.arange(len(pattern.rows)))
+    assert [type(own) for own in Kronecker(group).formulas] == [traces.LowRank, traces.Long]
+
+    weights = np.concatenate([weights_of_a_derivative(rng, block, 1e5)[0] for _ in range(2)])
+    formed = jax.vmap(functools.partial(nearest, block))(weights.reshape(2, -1)).ravel()
+
+    def gram(A, spectrum, _):
+        return by_route("kronecker", A, spectrum, weights)
+
+    assert_matches_definition(gram, A, layout, rng.normal(size=layout.dim), np.asarray(formed))
 
 
 def routes_for(cone, rows, columns):
