@@ -96,11 +96,12 @@ class Factored(NamedTuple):
 
         unit = 1 / (1 + jnp.pad(inverse_weights, (n, 0)))
         # A semidefinite program with no interior has flat directions that are all rounding error.
+        # Each sweep only moves further along them.
         is_damped = self.model.frame.layout.has_matrices
         return refined_solve(
             *(times, regularised, right_side, self.model.accuracy, unit),
             is_damped=is_damped,
-            is_brief=self.is_brief,
+            is_brief=is_damped or self.is_brief,
         ).solution
 
 
