@@ -17,7 +17,7 @@ from scpjax.form.conditions import Balance, Conditions, Point
 from scpjax.form.objective import Objective, Quadratic, Scalar
 from scpjax.fusion import dot, highest, norm
 from scpjax.linalg.matrix import Vector, scale, transpose_times
-from scpjax.linalg.newton import is_matrix_free, rank_one_routes
+from scpjax.linalg.newton import is_matrix_free, low_rank_routes
 from scpjax.linalg.sparse import Matrix
 
 
@@ -57,7 +57,7 @@ class Form(eqx.Module):
     def has_large_blocks(self) -> bool:
         """Whether the Newton matrix of a cone program is read off the scaling point."""
         own = self.objective
-        return isinstance(own, Quadratic) and any(rank_one_routes(own.P, self.A, self.layout))
+        return isinstance(own, Quadratic) and any(low_rank_routes(own.P, self.A, self.layout))
 
     @property
     def is_conic(self) -> bool:

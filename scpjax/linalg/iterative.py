@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
@@ -55,7 +54,7 @@ class IterativeFactor(eqx.Module):
     hessian: Matrix | None
     A: Rotated
     weights: Element
-    ridge: Float[Array, "*n"]
+    ridge: Ridge
     near: Preconditioner
     is_exact: Flag | bool
     forcing: float = eqx.field(static=True)
@@ -87,7 +86,7 @@ class IterativeFactor(eqx.Module):
         # The heaviest weights stand for infinity, so those that were formed serve as well.
         weights = jnp.where(weights >= (1 - SAME) * layout.block_max(weights), formed, weights)
         is_exact = jnp.all(jnp.abs(weights - formed) <= SAME * formed + jnp.min(ridge) * SAME)
-        return cls(hessian, A, weights, jnp.asarray(ridge), near, is_exact, forcing)
+        return cls(hessian, A, weights, ridge, near, is_exact, forcing)
 
     @classmethod
     def with_diagonal(
@@ -96,7 +95,7 @@ class IterativeFactor(eqx.Module):
         layout = cast(Spectrum, A.spectrum).layout
         entries = transpose_times(jax.tree.map(jnp.square, A.A), layout.block_max(weights)) + ridge
         near = Diagonal(or_one(entries if hessian is None else entries + diagonal(hessian)))
-        return cls(hessian, A, weights, jnp.asarray(ridge), near, False, forcing)
+        return cls(hessian, A, weights, ridge, near, False, forcing)
 
     def within(self, is_brief: Flag | bool) -> "IterativeFactor":
         return dataclasses.replace(self, is_brief=is_brief)

@@ -8,7 +8,7 @@ frame and the weights alone. None of them sees how it is stored. A new linear so
 and a branch in `NewtonSystem.factor`.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from scpjax.linalg.dense.cholesky import FEW_ROWS, DenseFactor
 from scpjax.linalg.iterative import IterativeFactor
 from scpjax.linalg.matrix import Vector, hessian_times
 from scpjax.linalg.rotated import Rotated
+from scpjax.linalg.smaller_side import SmallerSide, matrix_variable
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import kronecker_routes
 from scpjax.linalg.sparse.gram.kronecker import MIN_ORDER, Kronecker
@@ -50,13 +51,14 @@ class Wishes(NamedTuple):
 
     Attributes:
         forcing: The share of a right side that an iterative solve may leave.
-        must_form: Whether to form a matrix however large it is.
+        has_path: Whether the central path is among the users. Its weights have rank one, and its
+            matrix is factored however large it is.
         is_careful: Whether to factor √W A itself, where it `may_be_careful`.
         is_brief: Whether an iterative solve is worth only a few iterations.
     """
 
     forcing: float = 1e-11
-    must_form: bool = False
+    has_path: bool = False
     is_careful: Flag | bool = False
     is_brief: Flag | bool = False
 
@@ -93,13 +95,16 @@ class NewtonSystem(eqx.Module):
         self, weights: Element, ridge: Float[Array, "*n"] | float, wishes: Wishes | None = None
     ) -> Factor:
         """Factor for weights that are not negative. `ridge` is added to the diagonal of H."""
-        forcing, must_form, is_careful, is_brief = wishes or Wishes()
+        forcing, has_path, is_careful, is_brief = wishes or Wishes()
         hessian, A = self.hessian, self.A
         if A.spectrum is None:
             return DenseFactor.of(hessian, A, weights, ridge, is_careful)
         layout = A.spectrum.layout
-        if not must_form and is_matrix_free(hessian, A.A, layout):
+        if not has_path and is_matrix_free(hessian, A.A, layout):
             return IterativeFactor.with_diagonal(hessian, A, weights, ridge, forcing)
+        if has_path and (at := matrix_variable(hessian, A.A, layout)) is not None:
+            side = SmallerSide.of(at, cast(Matrix, hessian), A, weights, ridge)
+            return IterativeFactor(hessian, A, weights, ridge, side, False, forcing, is_brief)
 
         def formed(weights: Element) -> Factor:
             if (plan := sparse_plan(hessian, A.A, layout)) is None:
@@ -107,15 +112,15 @@ class NewtonSystem(eqx.Module):
             assert isinstance(hessian, SparseMatrix | None)
             return SparseFactor.of(plan, hessian, A, weights, ridge)
 
-        if any(routes := rank_one_routes(hessian, A.A, layout)):
+        if any(routes := low_rank_routes(hessian, A.A, layout)):
             return IterativeFactor.with_factor(
                 hessian, A, weights, ridge, forcing, routes, formed
             ).within(is_brief)
         return formed(weights)
 
 
-def rank_one_routes(hessian: Matrix | None, A: Matrix, layout: Layout) -> list[list[Kronecker]]:
-    """For each stack, the routes that form its share of AᵀWA for weights of rank one alone."""
+def low_rank_routes(hessian: Matrix | None, A: Matrix, layout: Layout) -> list[list[Kronecker]]:
+    """For each stack, the routes that form its share of AᵀWA for weights of low rank alone."""
     if (plan := sparse_plan(hessian, A, layout)) is not None:
         return [[own for own, _ in p.classes] if isinstance(p, Squares) else [] for p in plan.parts]
     return kronecker_routes(A.pattern, layout) if isinstance(A, SparseMatrix) else []

@@ -11,7 +11,7 @@ from benchmarks import judge
 from benchmarks.models.lovasz import half_of_all_edges, lovasz, paley
 from scpjax.algebra.eigh import FULL_PRECISION
 from scpjax.linalg.dense.cholesky import DenseFactor
-from scpjax.linalg.newton import is_matrix_free, rank_one_routes
+from scpjax.linalg.newton import is_matrix_free, low_rank_routes
 from scpjax.linalg.rotated import Rotated
 from scpjax.pipeline.carry import cold_start
 
@@ -47,7 +47,7 @@ def test_a_complex_block_whose_rough_work_is_in_single_precision():
 
 def test_conjugate_gradients_give_the_derivative_and_a_warm_start():
     problem = lovasz(36, half_of_all_edges(36))
-    assert any(rank_one_routes(None, problem.A, problem.cone.layout))
+    assert any(low_rank_routes(None, problem.A, problem.cone.layout))
     weights, direction = np.random.default_rng(0).normal(size=(2, problem.cone.dim))
 
     def read(b, earlier):

@@ -147,7 +147,7 @@ class DenseBlocks:
 
 
 class Squares:
-    """Large matrix blocks: their share of AᵀWA, for weights of rank one. The rows stand apart."""
+    """Large matrix blocks: their share of AᵀWA, for weights of low rank. The rows stand apart."""
 
     is_rotated = True
 

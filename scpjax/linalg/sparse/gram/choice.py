@@ -33,8 +33,8 @@ MAX_COLUMNS = math.isqrt(2**31 - 1)
 MAX_PAIRS = CHUNK
 # Routes that rotate back, or expand a square, round worse. They must be this much cheaper.
 ROUNDING_PENALTY = 1.5
-# One that is exact for the central path alone leaves the other phases some iterations.
-RANK_ONE_PENALTY = 2.0
+# One that takes weights of low rank alone leaves the multiplier method some iterations.
+KRONECKER_PENALTY = 2.0
 # A solve traces its Newton matrix several times. Older plans are dropped to free their indices.
 PLANS_KEPT = 8
 
@@ -57,7 +57,7 @@ def sparse_gram(A: SparseMatrix, spectrum: Spectrum, pair_weights: Element) -> F
     """Bᵀ diag(pair_weights) B, where B holds the Peirce coordinates of the columns of A.
 
     The rows of A are in stacked order. The weights are nonnegative, and constant on each Peirce
-    space, and of rank one for the `kronecker_routes`. The result is not meant to be differentiated.
+    space. The `kronecker_routes` form their `nearest`. The result is not to be differentiated.
     """
     n, layout = A.pattern.shape[1], spectrum.layout
     routes, merged = plan(A.pattern, layout)
@@ -72,7 +72,7 @@ def sparse_gram(A: SparseMatrix, spectrum: Spectrum, pair_weights: Element) -> F
 
 
 def kronecker_routes(A: Pattern, layout: Layout) -> list[list[Kronecker]]:
-    """For each stack, the planned routes that take weights of rank one alone."""
+    """For each stack, the planned routes that take weights of low rank alone."""
     if all(stack.block.rank < MIN_ORDER for stack in layout.stacks):
         return []
     return [[own for own in each if isinstance(own, Kronecker)] for each in plan(A, layout)[0]]
@@ -138,7 +138,7 @@ def _for_class(group: Group) -> Choice:
         cost = SparsePlusLowRank.cost(group) + rows.cost
         rounded.append(Choice(cost, lambda: [SparsePlusLowRank(group, rows.routes())]))
     if isinstance(block, RealOrComplex) and block.k >= MIN_ORDER:
-        exact.append(Choice(RANK_ONE_PENALTY * Kronecker.cost(group), lambda: [Kronecker(group)]))
+        exact.append(Choice(KRONECKER_PENALTY * Kronecker.cost(group), lambda: [Kronecker(group)]))
     penalised = [Choice(ROUNDING_PENALTY * cost, routes) for cost, routes in rounded]
     return min(exact + penalised, key=lambda choice: choice.cost)
 

@@ -79,7 +79,7 @@ class Kronecker:
 
 def _best_division(matrices: Matrices) -> tuple[float, Any, Chosen]:
     """The least cost, and the formula and the matrices that it keeps from being long."""
-    offers = [(0.0, Short, np.zeros(len(matrices.lengths), bool))]
+    offers: list[tuple[float, Any, Chosen]] = [(0.0, Short, np.zeros(len(matrices.lengths), bool))]
     offers += [
         (cost, kind, own) for kind in (Short, LowRank) for cost, own in kind.offers(matrices)
     ]

@@ -47,9 +47,10 @@ class Terms(NamedTuple):
         vectors = jnp.where(weights.max() > 0, jnp.stack([w, second, third]), 0)
         return cls(vectors, jnp.where(is_light.any(), 3, 1 + is_slack.any()).astype(np.int32))
 
+    def summed(self, block: RealOrComplex) -> Element:
+        products = [take(own, block.pairs[0]) * take(own, block.pairs[1]) for own in self.vectors]
+        return products[0] - products[1] + products[2]
+
 
 def nearest(block: RealOrComplex, weights: Element) -> Element:
-    """The sum of the terms."""
-    vectors = Terms.of(block, weights).vectors
-    products = [take(own, block.pairs[0]) * take(own, block.pairs[1]) for own in vectors]
-    return products[0] - products[1] + products[2]
+    return Terms.of(block, weights).summed(block)
