@@ -16,12 +16,15 @@ from scpjax.parallel.batching import only_if
 SLOW = 0.7
 PATIENCE = 5
 MAX_SWEEPS, BRIEF_SWEEPS = 20, 3
+# A plain sweep that leaves less than this share needs no help.
+QUICK = 0.25
 
 
 class _Progress(Packed):
     least_error: Scalar
     idle: Scalar
     improved: Flag
+    is_slow: Flag
     is_damped: Flag
     may_polish: Flag
 
@@ -64,7 +67,9 @@ def refined_solve(
             on beyond `accuracy` while they gain, since the least unknowns may be those that matter.
         is_damped: Take plain sweeps, which leave flat directions alone.
         slight: Take them too once the error is within this multiple of `accuracy`, and within
-            this share of some entry of the solution.
+            this share of some entry of the solution; and before that, while they are quick. The
+            system is indefinite, so on a residual that is not yet flat, conjugate gradients may
+            break down and leap along a direction that was to be left alone.
         is_brief: End after BRIEF_SWEEPS, the first solve included.
     """
     is_refined = bool(noise) or accuracy < jnp.inf
@@ -74,9 +79,8 @@ def refined_solve(
         correction = solve(last.residual)
 
         def checked() -> tuple[Iterate, _Progress]:
-            new = last.advance(
-                times, correction, is_damped or is_first | (slight is not None and before.is_damped)
-            )
+            is_plain = is_first if slight is None else before.is_damped | ~before.is_slow
+            new = last.advance(times, correction, is_damped or is_plain)
             errors, sizes = jnp.abs(unit * new.residual), jnp.abs(new.solution / unit)
             error, floor, size = together(
                 norm(errors + noise * sizes if noise else errors),
@@ -89,6 +93,7 @@ def refined_solve(
                 least_error=jnp.fmin(error, before.least_error),
                 idle=jnp.where(gains, 0, before.idle + 1),
                 improved=error < before.least_error,
+                is_slow=before.is_slow | (error > QUICK * before.least_error),
                 is_damped=before.is_damped | is_slight | (error <= accuracy),
                 may_polish=gains & (SLOW * error > floor),
             )
