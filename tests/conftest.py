@@ -1,6 +1,7 @@
 """Settings and fixtures that all tests share."""
 
 import gc
+import itertools
 import os
 import pathlib
 
@@ -29,12 +30,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 
+MODULES = itertools.count(1)
+
 
 @pytest.fixture(autouse=True, scope="module")
 def collected():
-    """Compiled programs hold mappings of memory, of which Linux allows a process only so many."""
+    """Compiled programs hold mappings of memory, of which Linux allows a process only so many.
+
+    A search of the whole heap takes seconds, so most searches skip what has outlived one.
+    """
     yield
+    if next(MODULES) % 10 == 0:
+        gc.unfreeze()
     gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

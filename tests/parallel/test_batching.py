@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import scpjax as sj
 from benchmarks.families import RandomFamily
 from scpjax.arrays import LARGEST_LITERAL
+from scpjax.linalg.newton import LARGEST_IN_LANES
 from scpjax.parallel.batching import lockstep, per_member, when
 from scpjax.parallel.kernel import as_one_kernel
 from tests.oracles import error, solve_with_clarabel
@@ -86,8 +87,8 @@ def test_nested_vmap_over_different_data():
 
 def test_stacked_blocks_of_two_sizes_do_not_deadlock():
     """On jaxlib 0.10 this hangs if two batched LAPACK calls are ever ready at once."""
-    cone = sj.Product(*[sj.Semidefinite(4), sj.Semidefinite(5)] * 3)
-    problems = RandomFamily(10, cone).draw(512)
+    cone = sj.Product(*[sj.Semidefinite(LARGEST_IN_LANES + more) for more in (1, 2)] * 3)
+    problems = RandomFamily(10, cone).draw(256)
 
     def loss(problem):
         solution = sj.solve(problem)
