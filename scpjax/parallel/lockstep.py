@@ -189,7 +189,10 @@ class Lockstep:
             if own or None in platforms:
                 return take(branches[own[0] if own else platforms.index(None)], mask)
         if not varies[0]:
-            return lax.switch(index, [functools.partial(take, b, mask) for b in branches])
+            if self.on_cpu or equation.effects or not all(map(_is_straight, branches)):
+                return lax.switch(index, [functools.partial(take, b, mask) for b in branches])
+            outcomes = zip(*(take(branch, mask) for branch in branches), strict=True)
+            return [lax.select_n(index, *own) for own in outcomes]
 
         def members_of(number: int) -> Array:
             return index == number if mask is None else (index == number) & mask

@@ -61,3 +61,18 @@ def test_each_member_gets_its_own_answer(function, size, lanes):
         found = jax.jit(jax.vmap(per_member(function, lanes or 1), (0, None)))(x, SHARED)
     for a, b in zip(found, jax.vmap(function, (0, None))(x, SHARED), strict=True):
         assert_allclose(a, b, rtol=1e-12)
+
+
+def test_an_accelerator_does_not_wait_at_a_plain_branch_that_all_members_share():
+    def alternate(x):
+        def step(count, y):
+            return lax.cond(count % 2 == 0, lambda y: jnp.sin(y) + x, lambda y: y[::-1] ** 2, y)
+
+        return lax.fori_loop(0, 5, step, x)
+
+    x = np.random.default_rng(0).uniform(size=(70, 6))
+    with lockstep():
+        lowered = jax.jit(jax.vmap(per_member(alternate))).lower(x)
+    assert "stablehlo.case" in jax.jit(jax.vmap(alternate)).lower(x).as_text()
+    assert "stablehlo.case" not in lowered.as_text()
+    assert_allclose(lowered.compile()(x), jax.vmap(alternate)(x), rtol=1e-12)
