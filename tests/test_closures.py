@@ -156,6 +156,14 @@ def test_numpy_closures_keep_their_digits_with_x64_off():
         np.testing.assert_allclose(sj.minimize(f, CONE).x, [4, 3], atol=1e-3)
 
 
+def test_a_convex_program_outside_jit_with_x64_off():
+    target = np.array([1.0, -2])
+    with jax.enable_x64(False):
+        found = sj.solve(program(lambda x, _: jnp.sum((x - target) ** 2)))
+    assert found.status == sj.Status.optimal and found.x.dtype == np.float32
+    np.testing.assert_allclose(found.x, [1, 0], atol=1e-5)
+
+
 def test_no_tracer_stays_behind():
     def value(target):
         return traced(lambda x, args: jnp.sum((x - target) ** 2), dtype=np.float32).constants

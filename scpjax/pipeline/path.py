@@ -225,7 +225,9 @@ def _resume(
     conditioning = when(pause.is_first, lambda _: choose(), saved.conditioning)
     passes = _passes(solver, data_dtype, problem, conditioning, limits, warm, pause.is_watched)
     state = passes.resume(pause, saved.state)
-    return _scaled_solution(passes, state), Saved(conditioning, state), state.report
+    # The host reads this, so it must cross the float64 boundary as one array.
+    report = state.report.astype(jnp.promote_types(data_dtype, jnp.float32))
+    return _scaled_solution(passes, state), Saved(conditioning, state), report
 
 
 def _passes(
