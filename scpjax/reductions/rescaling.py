@@ -171,7 +171,8 @@ class Rescaler:
         )
         least = jnp.where(is_paired, 1 / LARGE, LARGE).astype(unit.dtype)
         of_rows = maps.rounded(_factor(s / primal, z / dual, least))
-        of_columns = power_of_two(1 / _factor(at.x / primal, (at.q + at.pull) / dual))
+        x = jnp.maximum(at.x, self._reach(scaling, at)) if maps.is_matrix.any() else at.x
+        of_columns = power_of_two(1 / _factor(x / primal, (at.q + at.pull) / dual))
         of_rows, of_columns = lax.optimization_barrier((of_rows, of_columns))
         own = own.replace(
             primal=own.primal * primal, dual=own.dual * dual, cancelled=own.cancelled / unit
@@ -179,6 +180,16 @@ class Rescaler:
         moves = together(*(highest(jnp.maximum(f, 1 / f)) for f in (of_rows, of_columns)))
         move = jnp.maximum(jnp.maximum(*moves), jnp.maximum(unit, 1 / unit))
         return Scaling(scaling.row * of_rows, scaling.column * of_columns, own, maps.layout), move
+
+    def _reach(self, scaling: Scaling, at: _Terms) -> Vector:
+        """The change in each variable that its rows would feel.
+
+        An entry that vanishes in a matrix so has the size of its neighbours.
+        """
+        units, sizes = scaling.units, jax.tree.map(jnp.abs, self.form.A)
+        rows = jnp.maximum(automorphisms(scaling.layout).spread(at.in_rows), 1)
+        felt = transpose_times(sizes, self.form.active / (units.s * rows))
+        return jnp.where(felt > 0, 1 / (units.x * felt), 0)
 
 
 def _factor(primal: Array, dual: Array, least: Array | float = LARGE) -> Array:

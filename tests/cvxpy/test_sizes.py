@@ -15,17 +15,17 @@ from scpjax.cvxpy import Layer, Solver
 TARGET = np.array([3, -2, 1, 0.5])
 
 
-def solved(problem, parameter, variable, values, dtype=float):
-    """For each value, the status, and the first entry of the variable with its gradient."""
+def solved(problem, parameter, variable, values, dtype=float, entries=1):
+    """For each value, the status, and the sum of the variable's first entries with its gradient."""
     layer = Layer(problem, [parameter], [variable])
 
     def first(value):
         (output,), solution = layer.solve(value)
-        return output.ravel()[0], solution.status
+        return output.ravel()[:entries].sum(), solution.status
 
     both = jax.jit(jax.vmap(jax.value_and_grad(first, has_aux=True)))
-    (entries, status), gradients = jax.device_get(both(jnp.asarray(np.array(values), dtype)))
-    return status, entries, gradients
+    (sums, status), gradients = jax.device_get(both(jnp.asarray(np.array(values), dtype)))
+    return status, sums, gradients
 
 
 def gradients_of(*arguments, **options):
@@ -127,14 +127,18 @@ def test_a_budget_in_any_currency(utility, share):
 
 
 def test_a_precision_matrix_in_any_units():
+    """An entry that vanishes has no size of its own, so some have no correlation."""
     X, S = cp.Variable((3, 3), symmetric=True), cp.Parameter((3, 3), symmetric=True)
     problem = cp.Problem(cp.Maximize(cp.log_det(X) - cp.trace(S @ X)))
-    alike = np.outer([1e-2, 1e-4, 1e3, 1e4, 1e5], np.ones(3))
-    deviations = np.array([*alike, [1e-2, 1, 1e2], [1, 1e-3, 1e-3]])
-    units, correlation = deviations[:, None] * deviations[..., None], (1 + np.eye(3)) / 2
-    found = gradients_of(problem, S, X, correlation * units) * units * units[:, :1, :1]
-    first = np.linalg.inv(correlation)[0]
-    assert_allclose(found, np.broadcast_to(-np.outer(first, first), found.shape), atol=5e-3)
+    alike = np.outer([1e-2, 1e-3, 1e-4, 1e3, 1e4, 1e5], np.ones(3))
+    deviations = np.array([*alike, [1e-2, 1, 1e2], [1, 1e-3, 1e-3]] * 2)
+    units = deviations[:, None] * deviations[..., None]
+    correlations = np.repeat([(1 + np.eye(3)) / 2, np.eye(3)], len(units) // 2, axis=0)
+    found = gradients_of(problem, S, X, correlations * units, entries=2)
+    inverse = np.linalg.inv(correlations * units)
+    wanted = -inverse[:, 0, :, None] * (inverse[:, 0] + inverse[:, 1])[:, None]
+    scale = units / (1 / units[:, :1, :1] + 1 / units[:, :1, 1:2])
+    assert_allclose(found * scale, (wanted + wanted.mT) / 2 * scale, atol=5e-3)
 
 
 @pytest.mark.parametrize(
