@@ -196,10 +196,11 @@ class NewtonLoop:
         if not self.form.is_conic:
             return patience
         is_lost = (own.error < NEAR) & (verdict.measures.error > LOST * own.error)
-        patience = jnp.where(own.inside & ~finishing & is_lost, 0, patience)
+        is_own = _negated(finishing)
+        patience = jnp.where(own.inside & is_own & is_lost, 0, patience)
         # New units would come from the best point. A rescue needs none.
         size = jnp.where(own.inside | is_alone, log.best.measures.size, verdict.measures.size)
-        is_slow = (own.steps - own.first_step >= SHORT_PATIENCE) & ~own.passed & ~finishing
+        is_slow = (own.steps - own.first_step >= SHORT_PATIENCE) & ~own.passed & is_own
         is_off = (size > OUT_OF_SCALE) & (own.error > NEAR)
         return jnp.where(is_slow & is_off & (own.rescalings < MAX_RESCALINGS), 0, patience)
 
