@@ -62,6 +62,8 @@ class _Terms(NamedTuple):
     pull: Vector
     """|A|ᵀ|z|. An entry of z that vanishes inside a block has the size of its neighbours here."""
     curvature: Vector
+    reach: Vector
+    """|x|, or more: an entry that vanishes in a matrix has the size of its neighbours here."""
 
 
 class _Levels(Packed):
@@ -129,9 +131,14 @@ class Rescaler:
         active, per_x = form.active.astype(cost.dtype), units.x / scaling.objective_unit
         x, z, b = jnp.abs(point.x), active * jnp.abs(point.z), active * jnp.abs(form.b) / units.s
         pulling = z if form.layout.is_polyhedral else units.z * maps.spread(z / units.z)
+        in_rows, reach = active * (sizes @ x) / units.s + b, x / units.x
+        if maps.is_matrix.any():
+            felt = transpose_times(sizes, active / (units.s * jnp.maximum(maps.spread(in_rows), 1)))
+            reach = jnp.maximum(reach, jnp.where(felt > 0, 1 / (units.x * felt), 0))
         return _Terms(
             *(x / units.x, z / units.z, per_x * jnp.abs(cost), b),
-            in_rows=active * (sizes @ x) / units.s + b,
+            in_rows=in_rows,
+            reach=reach,
             pull=per_x * transpose_times(sizes, pulling),
             curvature=jnp.zeros_like(x) if P is None else per_x * units.x * jnp.abs(diagonal(P)),
         )
@@ -171,8 +178,7 @@ class Rescaler:
         )
         least = jnp.where(is_paired, 1 / LARGE, LARGE).astype(unit.dtype)
         of_rows = maps.rounded(_factor(s / primal, z / dual, least))
-        x = jnp.maximum(at.x, self._reach(scaling, at)) if maps.is_matrix.any() else at.x
-        of_columns = power_of_two(1 / _factor(x / primal, (at.q + at.pull) / dual))
+        of_columns = power_of_two(1 / _factor(at.reach / primal, (at.q + at.pull) / dual))
         of_rows, of_columns = lax.optimization_barrier((of_rows, of_columns))
         own = own.replace(
             primal=own.primal * primal, dual=own.dual * dual, cancelled=own.cancelled / unit
@@ -180,16 +186,6 @@ class Rescaler:
         moves = together(*(highest(jnp.maximum(f, 1 / f)) for f in (of_rows, of_columns)))
         move = jnp.maximum(jnp.maximum(*moves), jnp.maximum(unit, 1 / unit))
         return Scaling(scaling.row * of_rows, scaling.column * of_columns, own, maps.layout), move
-
-    def _reach(self, scaling: Scaling, at: _Terms) -> Vector:
-        """The change in each variable that its rows would feel.
-
-        An entry that vanishes in a matrix so has the size of its neighbours.
-        """
-        units, sizes = scaling.units, jax.tree.map(jnp.abs, self.form.A)
-        rows = jnp.maximum(automorphisms(scaling.layout).spread(at.in_rows), 1)
-        felt = transpose_times(sizes, self.form.active / (units.s * rows))
-        return jnp.where(felt > 0, 1 / (units.x * felt), 0)
 
 
 def _factor(primal: Array, dual: Array, least: Array | float = LARGE) -> Array:
