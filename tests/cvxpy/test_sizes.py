@@ -15,17 +15,17 @@ from scpjax.cvxpy import Layer, Solver
 TARGET = np.array([3, -2, 1, 0.5])
 
 
-def solved(problem, parameter, variable, values, dtype=float, entries=1):
-    """For each value, the status, and the sum of the variable's first entries with its gradient."""
+def solved(problem, parameter, variable, values, dtype=float, entry=0):
+    """For each value, the status, and an entry of the variable with its gradient."""
     layer = Layer(problem, [parameter], [variable])
 
-    def first(value):
+    def read(value):
         (output,), solution = layer.solve(value)
-        return output.ravel()[:entries].sum(), solution.status
+        return output.ravel()[entry], solution.status
 
-    both = jax.jit(jax.vmap(jax.value_and_grad(first, has_aux=True)))
-    (sums, status), gradients = jax.device_get(both(jnp.asarray(np.array(values), dtype)))
-    return status, sums, gradients
+    both = jax.jit(jax.vmap(jax.value_and_grad(read, has_aux=True)))
+    (entries, status), gradients = jax.device_get(both(jnp.asarray(np.array(values), dtype)))
+    return status, entries, gradients
 
 
 def gradients_of(*arguments, **options):
@@ -126,7 +126,8 @@ def test_a_budget_in_any_currency(utility, share):
     assert_allclose(gradients_of(problem, budget, x, [1e-6, 1e-5, 1, 3e5, 1e7, 1e9]), share, 1e-3)
 
 
-def test_a_precision_matrix_in_any_units():
+@pytest.mark.parametrize("entry", [0, 1])
+def test_a_precision_matrix_in_any_units(entry):
     """An entry that vanishes has no size of its own, so some have no correlation."""
     X, S = cp.Variable((3, 3), symmetric=True), cp.Parameter((3, 3), symmetric=True)
     problem = cp.Problem(cp.Maximize(cp.log_det(X) - cp.trace(S @ X)))
@@ -134,11 +135,10 @@ def test_a_precision_matrix_in_any_units():
     deviations = np.array([*alike, [1e-2, 1, 1e2], [1, 1e-3, 1e-3]] * 2)
     units = deviations[:, None] * deviations[..., None]
     correlations = np.repeat([(1 + np.eye(3)) / 2, np.eye(3)], len(units) // 2, axis=0)
-    found = gradients_of(problem, S, X, correlations * units, entries=2)
-    inverse = np.linalg.inv(correlations * units)
-    wanted = -inverse[:, 0, :, None] * (inverse[:, 0] + inverse[:, 1])[:, None]
-    scale = units / (1 / units[:, :1, :1] + 1 / units[:, :1, 1:2])
-    assert_allclose(found * scale, (wanted + wanted.mT) / 2 * scale, atol=5e-3)
+    found = gradients_of(problem, S, X, correlations * units, entry=entry)
+    inverse = np.linalg.inv(correlations)
+    wanted = -inverse[:, 0, :, None] * inverse[:, None, entry]
+    assert_allclose(found * units * units[:, :1, [entry]], (wanted + wanted.mT) / 2, atol=5e-3)
 
 
 @pytest.mark.parametrize(
