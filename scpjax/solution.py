@@ -13,9 +13,9 @@ class Status(enum.IntEnum):
     """How a solve ended. `solution.status` is an integer array to compare with these."""
 
     optimal = 0
-    """The residuals and the gap pass the tolerance on the caller's data."""
+    """Each row, column and complementary pair passes the tolerance, by its own terms."""
     inaccurate = 1
-    """The solver stopped short of the tolerance, but within its square root."""
+    """The solver stopped short of that, but passed the same test at the tolerance's root."""
     primal_infeasible = 2
     """No point meets the constraints, and z is a certificate."""
     dual_infeasible = 3

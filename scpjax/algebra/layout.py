@@ -113,6 +113,10 @@ class Layout:
         return self.per_row(lambda block: block.dim == 1, bool) & ~self.is_equality
 
     @functools.cached_property
+    def is_curved(self) -> np.ndarray:
+        return ~(self.is_half_line | self.is_equality)
+
+    @functools.cached_property
     def is_polyhedral(self) -> bool:
         """Whether every block is a half-line, so that every element is its own eigenvalues."""
         return all(stack.block.dim == 1 for stack in self.stacks)
@@ -219,6 +223,11 @@ class Layout:
 
         parts = [jnp.broadcast_to(peak(part)[:, None], part.shape) for part in self.split(rows)]
         return self.join(parts, rows)
+
+    def block_sum(self, rows: Element) -> Element:
+        """For each row in stacked order, the sum over its block."""
+        sums = [(fold(jnp.add, part.T)[:, None], part.shape) for part in self.split(rows)]
+        return self.join([jnp.broadcast_to(*own) for own in sums], rows)
 
     def product(self, x: Element, y: Element) -> Element:
         """The Jordan product, block by block."""

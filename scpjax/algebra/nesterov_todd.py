@@ -31,6 +31,7 @@ from scpjax.small.depth import depth
 
 Scalar = Float[Array, ""]
 Stacked = Float[Array, "copies dim"]
+Each = Float[Array, "copies 1"]
 
 # At this reciprocal of the step to the boundary the method takes a full step.
 FULL_STEP = 0.98
@@ -50,7 +51,7 @@ class HalfLineScaling(NamedTuple):
     def prepare(block: Block, bases: None, scaled: Stacked) -> Stacked:
         return jnp.where(scaled > 0, 1 / scaled, 0)
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         return (centring - correction) * self.prepared - self.scaled
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
@@ -85,7 +86,7 @@ class SecondOrderScaling(NamedTuple):
     def prepare(block: Block, bases: Any, scaled: Stacked) -> None:
         return None
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         scaled, side = self.scaled, centring * self._identity - correction
         square, overlap = _dots((scaled, scaled), (scaled, side))
         mean, of_side = _mean(scaled), _mean(side)
@@ -144,7 +145,7 @@ class MatrixScaling(NamedTuple):
     def prepare(block: RealOrComplex, bases: Any, scaled: Stacked) -> None:
         return None
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         is_diagonal = np.equal(*self.block.pairs)
         places = (np.flatnonzero(is_diagonal)[side] for side in self.block.pairs)
         left, right = (1 / take(self.root, own, axis=1) for own in places)
@@ -183,9 +184,10 @@ class AlgebraScaling(NamedTuple):
         )
         return frame, _decompose(frame.layout, frame.from_peirce(scaled.ravel()))
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         """In the frame of λ, the product with it has the pair weights (λᵢ + λⱼ)/2."""
         frame, own = self.prepared
+        centring = jnp.broadcast_to(centring, correction.shape).ravel()
         side = own.diagonal(centring - own.left**2) - correction.ravel()
         target = frame.to_peirce(own.from_peirce(2 * side / (own.left + own.right)))
         return target.reshape(correction.shape)

@@ -17,6 +17,7 @@ from scpjax.algebra.layout import Layout
 from scpjax.algebra.lowner import is_moving, lowner_at, partial_jvp
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.algebra.vanishing import frozen, vanishing
+from scpjax.arrays import or_one
 
 Scalar = Float[Array, ""]
 Eigenvalues = Float[Array, " rank"]
@@ -30,7 +31,7 @@ def resolution(spectrum: Spectrum) -> Element:
     """For each Peirce coordinate, the rounding error in the eigenvalues of its block."""
     layout, values = spectrum.layout, spectrum.left
     layout.require_symmetric()
-    units = layout.per_row(lambda block: RESOLUTION_UNITS * math.sqrt(block.rank))
+    units = layout.per_row(_resolution_units)
     return jnp.finfo(values.dtype).eps * units.astype(values.dtype) * layout.block_max(abs(values))
 
 
@@ -50,7 +51,7 @@ def inner(layout: Layout, x: Element, y: Element) -> Scalar:
 def eigenvalues(layout: Layout, x: Element) -> Eigenvalues:
     """λ(x) of Theorem 2.1, in decreasing order."""
     spectrum = layout.decompose(x)
-    return _eigenvalues(True, x, spectrum)[_decreasing(spectrum)]
+    return _eigenvalues(2, x, spectrum)[_decreasing(spectrum)]
 
 
 def frame(layout: Layout, x: Element) -> Float[Array, "rank dim"]:
@@ -66,7 +67,7 @@ def spectral(layout: Layout, f: Callable[[Eigenvalues], Scalar], x: Element) -> 
     """
     spectrum = layout.decompose(x)
     order = _decreasing(spectrum)
-    values = _eigenvalues(False, x, spectrum)[order]
+    values = _eigenvalues(None, x, spectrum)[order]
     value = jnp.asarray(f(values))
     if value.shape != ():
         raise ValueError(
@@ -110,6 +111,10 @@ def _spectral_sum_jvp(phi: ScalarFunction, primals: Any, tangents: Any) -> tuple
     return value, tangent
 
 
+def _resolution_units(block: Any) -> float:
+    return RESOLUTION_UNITS * math.sqrt(block.rank)
+
+
 def _decreasing(spectrum: Spectrum) -> Int[Array, " rank"]:
     return jnp.argsort(-spectrum.left[spectrum.layout.is_diagonal])
 
@@ -139,24 +144,51 @@ def _peirce_product(k: Element, coordinates: Element, spectrum: Spectrum) -> Ele
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _eigenvalues(curved: bool, x: Element, spectrum: Spectrum) -> Eigenvalues:
-    """The eigenvalues in stacked order. Unless `curved`, their second derivative is left out."""
-    return spectrum.left[spectrum.layout.is_diagonal]
+def _eigenvalues(until_parted: int | None, x: Element, spectrum: Spectrum) -> Eigenvalues:
+    """The eigenvalues in stacked order. With None, their second derivative is left out.
+
+    At a tie that derivative is infinite, yet a symmetric function of them has a finite one, as a
+    limit. So ties are parted once the eigenvalues have been differentiated `until_parted` times.
+    """
+    return (_parted(spectrum) if until_parted == 0 else spectrum).left[spectrum.layout.is_diagonal]
 
 
 @_eigenvalues.defjvp
-def _eigenvalues_jvp(curved: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _eigenvalues_jvp(until_parted: int | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (x, spectrum), layout = primals, primals[1].layout
     scale = layout.trace_scale.astype(x.dtype)
     coordinates = spectrum.to_peirce(tangents[0])
     tangent = (scale**0.5 * coordinates)[layout.is_diagonal]
-    if curved and not layout.is_half_line.all():
-        # Each pair of eigenvalues repels, with the square of its coupling over its gap.
-        repulsion = vanishing(_peirce_product, x, coordinates, spectrum)
-        repulsion *= scale * _inverse_gaps(spectrum)
-        left, right = _pair_indices(layout)
-        tangent = tangent.at[left].add(repulsion).at[right].add(-repulsion)
-    return _eigenvalues(curved, *primals), tangent
+    if until_parted is None or layout.is_half_line.all():
+        return _eigenvalues(None, *primals), tangent
+    # Each pair of eigenvalues repels, with the square of its coupling over its gap.
+    repulsion = vanishing(_peirce_product, x, coordinates, spectrum)
+    repulsion *= scale * _inverse_gaps(_parted(spectrum))
+    left, right = _pair_indices(layout)
+    tangent = tangent.at[left].add(repulsion).at[right].add(-repulsion)
+    return _eigenvalues(max(until_parted - 1, 0), *primals), tangent
+
+
+def _parted(spectrum: Spectrum) -> Spectrum:
+    """With each eigenvalue raised, if need be, to stand clear of the next lower in its block."""
+    layout, values = spectrum.layout, spectrum.left[spectrum.layout.is_diagonal]
+    ends = np.cumsum([stack.copies * stack.block.rank for stack in layout.stacks])
+    parts = []
+    for stack, part in zip(layout.stacks, jnp.split(values, ends[:-1]), strict=True):
+        part = part.reshape(stack.copies, -1)
+        ascending, eps = jnp.sort(part, axis=1), jnp.finfo(part.dtype).eps
+        sizes, largest = jnp.abs(ascending), or_one(jnp.abs(part).max(1, keepdims=True))
+        # Across such a gap a gradient differs in its last third of digits. It must stay small
+        # beside the eigenvalue itself, unless that is zero, and large beside rounding error.
+        gaps, least = eps ** (2 / 3) * largest, 2 * _resolution_units(stack.block) * eps * largest
+        gaps = jnp.where(sizes > least, jnp.minimum(gaps, eps ** (1 / 3) * sizes), gaps)
+        lowered = ascending - jnp.cumsum(jnp.maximum(gaps, least), axis=1)
+        rises = jax.lax.cummax(lowered, axis=1) - lowered
+        # Of equal eigenvalues, `_decreasing` takes the earlier for the greater.
+        places = part.shape[1] - 1 - jnp.argsort(jnp.argsort(-part, axis=1), axis=1)
+        parts.append((part + jnp.take_along_axis(rises, places, axis=1)).ravel())
+    left, right = (jnp.concatenate(parts)[index] for index in _pair_indices(layout))
+    return dataclasses.replace(spectrum, left=left, right=right)
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from scpjax.algebra import Cone
 from scpjax.cvxpy.internals import SIGN_TOL, Reduced
 from scpjax.cvxpy.target import cone_of
-from scpjax.fusion import norm, together
+from scpjax.fusion import lowest, norm, together
 from scpjax.inputs import as_arrays
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.problems import ConeProgram
@@ -24,7 +24,7 @@ from scpjax.problems import ConeProgram
 Parts = list[Float[Array, "..."]]
 """The value of one parameter: its real part and, if it is complex, its imaginary part."""
 
-# As a share of the largest cost, this is far below any tolerance, yet above rounding error.
+# As a share of an ordinary cost, this is far below any tolerance, yet above rounding error.
 LEAST_WEIGHT = 1e-12
 MIRRORED_ATTRIBUTES = ("symmetric", "hermitian", "PSD", "NSD")
 
@@ -244,9 +244,15 @@ class DataMap:
         if not terms:
             return q, P
         data = [q, P.data if P else 0 * q]
-        of_q, of_P = together(*(norm(jnp.asarray(part)) for part in data))
+        sizes = [jnp.abs(jnp.asarray(part)) for part in data]
+        (of_q, of_P), smallest = together(
+            [*map(norm, sizes)],
+            lowest(jnp.concatenate([jnp.where(a > 0, a, jnp.inf) for a in sizes])),
+        )
+        # The largest cost may be a mask, and the smallest a rounding error.
+        ordinary = jnp.minimum(jnp.maximum(smallest, 1), jnp.maximum(of_q, of_P))
         largest = jnp.max(jnp.abs(jnp.concatenate([term.data for _, term, _ in terms])))
-        least = LEAST_WEIGHT * jnp.maximum(of_q, of_P) / largest.astype(q.dtype)
+        least = LEAST_WEIGHT * ordinary / largest.astype(q.dtype)
         for place, term, signs in terms:
             weights = jnp.where((of_P > 0) | (place == 0), least, 0) * signs
             data[place] = data[place] + term.with_data(term.data.astype(q.dtype)) @ weights

@@ -42,9 +42,10 @@ def ring(change: Any) -> None:
     """Warn if this derivative of an alarm is not zero."""
     if np.any(np.asarray(change) > 0):
         warn(
-            "The derivative of a solution failed its residual test, and is only a least-squares "
-            "one. The solution may not be unique. `check_derivative` tells which member it is, and "
-            "`gradient_smoothing` gives a derivative that always exists.",
+            "The derivative of a solution failed its residual test. It is a least-squares one if "
+            "the solution is not unique, and NaN if the problem is too ill-conditioned. "
+            "`check_derivative` tells which member it is, and `gradient_smoothing` gives a "
+            "derivative that always exists.",
             RuntimeWarning,
         )
 

@@ -20,13 +20,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.lowner import LownerDerivative
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.derivatives.alarm import Alarm
-from scpjax.derivatives.system import MAX_ERROR, Solved, System
+from scpjax.derivatives.least_squares import MAX_ERROR, Solved
+from scpjax.derivatives.system import System, doubt_at
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import transpose_times
@@ -43,13 +45,15 @@ class Attached(NamedTuple):
     alarm: Alarm
 
 
-def attach(form: Form, point: Point, usable: Bool[Array, ""], alarm: Alarm) -> Attached:
+def attach(
+    form: Form, point: Point, usable: Bool[Array, ""], alarm: Alarm, data_dtype: DTypeLike
+) -> Attached:
     """Give a solution of `form` its derivatives. They are exactly zero unless it is `usable`."""
     point = lax.stop_gradient(point)
     form = dataclasses.replace(form, objective=form.objective.frozen_unless(usable))
     stand_in = jax.tree.map(lambda part: jnp.where(usable, part, 0), point)
     constant = Attached(point, jnp.zeros((), point.x.dtype), lax.stop_gradient(alarm))
-    return select(usable, _attach(form, stand_in, usable, alarm), constant)
+    return select(usable, _attach(form, stand_in, usable, alarm, data_dtype=data_dtype), constant)
 
 
 def derivative_only(value: Array) -> Array:
@@ -76,10 +80,11 @@ def linear_solve(
 
     @with_full_products
     def both(_: Any, sides: tuple[Array, Alarm]) -> tuple[Array, Alarm]:
-        step, _, error = solve(sides[0])
-        has_failed = usable & ~(error <= MAX_ERROR[step.dtype.name])
+        step, _, error, has_converged = solve(sides[0])
+        has_failed = usable & ~(has_converged & (error <= MAX_ERROR[step.dtype.name]))
         # The system of a failed member may hold NaNs, which a zero cotangent would not remove.
-        return jnp.where(usable, step, 0), None if alarm is None else has_failed.astype(alarm.dtype)
+        step = jnp.where(usable, jnp.where(has_converged, step, jnp.nan), 0)
+        return step, None if alarm is None else has_failed.astype(alarm.dtype)
 
     return lax.custom_linear_solve(
         lambda unknowns: (times(unknowns[0]), unknowns[1]),
@@ -93,27 +98,33 @@ def alarm_tangent(alarm: Alarm, tangent: Alarm) -> Alarm:
     return jnp.zeros_like(alarm) if alarm is not None and tangent is None else tangent
 
 
-def linearise(form: Form, point: Point) -> tuple[LownerDerivative, System]:
+def linearise(form: Form, point: Point, data_dtype: DTypeLike) -> tuple[LownerDerivative, System]:
     """Π′(v), and the system."""
     v = point.z - point.s
     phi, parameters = form.splitting
     derivative = LownerDerivative(phi, v, form.layout.decompose(v), *parameters)
     hessian = form.objective.hessian(point.x)
     weights = form.off_cone(1, derivative.pair_weights)
-    return derivative, lax.stop_gradient(System(hessian, form.A, derivative.spectrum, weights))
+    # Smoothing leaves no flat direction that was not there in the data.
+    s = point.s if form.softness is None else 0 * point.s
+    doubt = doubt_at(form.layout, s, point.z, form.A.shape[::-1], data_dtype)
+    system = System(hessian, form.A, derivative.spectrum, weights, doubt)
+    return derivative, lax.stop_gradient(system)
 
 
 @eqx.filter_custom_jvp
-def _attach(form: Form, point: Point, usable: Bool[Array, ""], alarm: Alarm) -> Attached:
+def _attach(
+    form: Form, point: Point, usable: Bool[Array, ""], alarm: Alarm, *, data_dtype: DTypeLike
+) -> Attached:
     return unmoved(point, usable, alarm)
 
 
 @_attach.def_jvp
 @with_full_products
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Attached, Attached]:
-    (form, _, usable, _), attached = primals, _attach(*primals)
+def _attach_jvp(primals: Any, tangents: Any, *, data_dtype: DTypeLike) -> tuple[Attached, Attached]:
+    (form, _, usable, _), attached = primals, _attach(*primals, data_dtype=data_dtype)
     (x, s, z), A, n = attached.point, form.A, form.A.shape[1]
-    derivative, system = linearise(form, attached.point)
+    derivative, system = linearise(form, attached.point, data_dtype)
     spectrum: Spectrum = derivative.spectrum
 
     def conditions(form: Form) -> tuple[Array, Element, Scalar]:

@@ -15,6 +15,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -24,7 +25,8 @@ from scpjax.algebra.lowner import LownerDerivative
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.derivatives.alarm import Alarm
 from scpjax.derivatives.implicit import Attached, alarm_tangent, linear_solve, unmoved
-from scpjax.derivatives.system import REGULARISATION, Solved, least_squares
+from scpjax.derivatives.least_squares import Solved, least_squares
+from scpjax.derivatives.system import MOST_DOUBT, REGULARISATION
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import largest
@@ -94,13 +96,10 @@ class _Linearised(eqx.Module):
 @per_member
 @with_full_products
 def _least_squares(system: _Linearised, right_side: Array) -> Solved:
-    return least_squares(
-        system.times,
-        system.regularised_solve,
-        right_side,
-        jnp.ones_like(right_side),
-        len(system.pair_weights),
-    )
+    n, unit = len(system.pair_weights), jnp.ones_like(right_side)
+    # With no exact finish, the constraints that hold are known only to the root of the gap.
+    doubt = (np.arange(len(unit)) >= n).astype(unit.dtype) * MOST_DOUBT
+    return least_squares(system.times, system.regularised_solve, right_side, unit, n, doubt)
 
 
 @with_full_products

@@ -4,10 +4,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from scpjax.derivatives.implicit import linearise
-from scpjax.derivatives.system import MAX_ERROR
+from scpjax.derivatives.least_squares import MAX_ERROR
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import transpose_times
@@ -34,6 +35,8 @@ class DerivativeReport(eqx.Module):
         x_well_defined: The solve succeeded, the solution is exact enough to tell that it is at no
             kink, and `x_error` is small. Dependent equalities do not spoil it.
         z_well_defined: The same with `z_error`.
+        converged: The linear solves reached a solution, or a least-squares one. Where they do not,
+            the system is too ill-conditioned and the derivative is NaN.
     """
 
     well_defined: Bool[Array, ""]
@@ -42,6 +45,7 @@ class DerivativeReport(eqx.Module):
     z_error: Scalar
     x_well_defined: Bool[Array, ""] | None = None
     z_well_defined: Bool[Array, ""] | None = None
+    converged: Bool[Array, ""] | None = None
 
     def __repr__(self) -> str:
         return repr_with_values(self)
@@ -53,13 +57,14 @@ def report(
     usable: Bool[Array, ""],
     watched: Point,
     is_dual: bool,
+    data_dtype: DTypeLike,
     ties: np.ndarray | None = None,
 ) -> DerivativeReport:
     """Probe the system behind the derivative of `point`, for losses in the `watched` entries.
 
     Rows with the same entry of `ties` are seen only as their sum.
     """
-    derivative, system = linearise(form, point)
+    derivative, system = linearise(form, point, data_dtype)
     layout, spectrum, name = form.layout, derivative.spectrum, point.x.dtype.name
     v = point.z - point.s
     z = form.dual_part(v, spectrum)
@@ -77,16 +82,21 @@ def report(
     tops = jnp.stack([top * watched.x, 0 * top, on_lines[0], -stationarity])
     bottoms = [0 * bottom, bottom * watched.z, on_lines[1], -slack]
 
-    def solved(top: Array, bottom: Array) -> tuple[Array, Array, Scalar]:
-        step, left, error = system.solve(jnp.concatenate([top, spectrum.to_peirce(bottom)]))
+    def solved(top: Array, bottom: Array) -> tuple[Array, ...]:
+        step, left, error, has_converged = system.solve(
+            jnp.concatenate([top, spectrum.to_peirce(bottom)])
+        )
         dx, u = jnp.split(step, [len(top)])
-        return spectrum.to_peirce(form.A @ dx) + u, left[len(top) :], error
+        return spectrum.to_peirce(form.A @ dx) + u, left[len(top) :], error, has_converged
 
-    changes, left, errors = jax.vmap(solved)(tops, jnp.stack(bottoms))
-    sound = errors <= MAX_ERROR[name]
+    changes, left, errors, converged = jax.vmap(solved)(tops, jnp.stack(bottoms))
+    sound = converged & (errors <= MAX_ERROR[name])
     margin, settled = jnp.asarray(jnp.inf, name), usable
     if form.softness is None:
-        counted, eigenvalues = layout.is_diagonal & form.active, jnp.abs(spectrum.left)
+        # The slope along a nonsymmetric block's third axis jumps where both of its pair vanish.
+        is_third = layout.is_nonsymmetric & ~layout.is_diagonal
+        counted = (layout.is_diagonal | is_third) & form.active
+        eigenvalues = jnp.abs(spectrum.left) + is_third * jnp.abs(spectrum.right)
         margin = jnp.min(eigenvalues, where=counted, initial=jnp.inf)
         drift = layout.block_max(jnp.abs(changes[3]) + jnp.abs(left[3]))
         allowed = np.where(layout.is_half_line, MAX_DRIFT, MAX_CURVED_DRIFT).astype(name)
@@ -96,4 +106,7 @@ def report(
     # Dependent inequalities put a kink in x as a function of their bounds.
     of_x, of_z = (1, 0) if is_dual else (0, 1)
     for_x, for_z = settled & sound[of_x] & sound[2], settled & sound[of_z]
-    return DerivativeReport(for_x & for_z, margin, errors[of_x], errors[of_z], for_x, for_z)
+    is_finite = ~usable | converged[0] & converged[1]
+    return DerivativeReport(
+        for_x & for_z, margin, errors[of_x], errors[of_z], for_x, for_z, is_finite
+    )

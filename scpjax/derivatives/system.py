@@ -13,59 +13,53 @@ That is relative to each unknown. The units are those of the solution. In them a
 The diagonal of the Newton system gains δ times these.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from scpjax.algebra.blocks import Element
+from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
+from scpjax.arrays import or_one
+from scpjax.derivatives.least_squares import Solved, least_squares
 from scpjax.form.objective import Scalar
 from scpjax.fusion import highest, lowest, norm, together
-from scpjax.linalg.krylov import Operator
-from scpjax.linalg.matrix import Vector, diagonal
+from scpjax.linalg.matrix import Vector, diagonal, transpose_times
 from scpjax.linalg.newton import NewtonSystem, Wishes, lanes_for, sparse_plan
-from scpjax.linalg.refinement import refined_solve
 from scpjax.linalg.scaled import Scaled
 from scpjax.linalg.sparse import Matrix
 from scpjax.matmul import with_full_products
 from scpjax.parallel.batching import per_member
+from scpjax.solvers.monitor import ROUNDING_UNITS
 
 # δ² must stand well above rounding error, as the Newton matrix spans δ to 1/δ.
 REGULARISATION = {"float64": 3e-7, "float32": 1.5e-3}
 # This bounds the typical curvature and its reciprocal.
 MAX_CURVATURE = {"float64": 1e6, "float32": 1.0}
-# Refinement aims at the first relative residual. Above the second, the system counts as singular.
-ACCURACY = {"float64": 1e-10, "float32": 1e-5}
-MAX_ERROR = {"float64": 1e-5, "float32": 1e-2}
-# Dependent constraints are so only at the exact solution, and its error makes singular values of
-# zero into tiny ones. To resolve those would add false constraints. So conjugate gradients serve
-# only while the residual is over this share of the right side, or of dx.
-SPURIOUS = 1e-3
-# A product with the system errs by about this many rounding units of the solution.
-NOISE = 10.0
+# A flat direction may show this many times the solution's error as curvature. Dependent constraints
+# may part by the root of that error. Neither counts for more than the second figure.
+FLAT, MOST_DOUBT = 10.0, 1e-3
 # The share of its right side that an iterative solve may leave to refinement.
 FORCING = 1e-5
 
 
-class Solved(NamedTuple):
-    """dx and u, their residual, and its size relative to that of the right side."""
-
-    solution: Vector
-    residual: Vector
-    error: Scalar
-
-
 class System(eqx.Module):
-    """The system. It is a constant to autodiff."""
+    """The system. It is a constant to autodiff.
+
+    Attributes:
+        doubt: As in `least_squares`.
+    """
 
     hessian: Matrix | None
     A: Any
     spectrum: Spectrum
     pair_weights: Element
+    doubt: Vector
 
     def solve(self, right_side: Vector) -> Solved:
         """Factor, and solve by `least_squares`. Right sides under one `vmap` share the factor."""
@@ -73,26 +67,6 @@ class System(eqx.Module):
         layout = self.spectrum.layout
         lanes = lanes_for(sparse_plan(self.hessian, A, layout), A.shape[1], layout)
         return per_member(_solve, lanes)(self, right_side)
-
-
-def least_squares(
-    times: Operator, regularised: Operator, right_side: Vector, unit: Vector, variables: int
-) -> Solved:
-    """Solve a symmetric system, leaving out the part of the right side that has no solution.
-
-    The error is that of the system with its rows and columns multiplied by `unit`. The first
-    `variables` unknowns are dx.
-    """
-    name = unit.dtype.name
-    (accuracy,) = together(norm(ACCURACY[name] * unit * right_side))
-    noise = NOISE * float(jnp.finfo(name).eps)
-    slight = SPURIOUS / ACCURACY[name], (SPURIOUS * (np.arange(len(unit)) < variables)).astype(name)
-    found = refined_solve(
-        times, regularised, right_side, accuracy, unit, noise=noise, slight=slight
-    )
-    error = jnp.where(accuracy > 0, ACCURACY[name] * (found.error / accuracy), 0)
-    solution = jnp.where(error > MAX_ERROR[name], found.least_norm, found.solution)
-    return Solved(solution, right_side - times(solution), error)
 
 
 @with_full_products
@@ -103,9 +77,7 @@ def _solve(system: System, right_side: Vector) -> Solved:
     own = jnp.zeros(n, weights.dtype) if hessian is None else diagonal(hessian)
     is_flat = hessian is None and spectrum.layout.is_polyhedral
     typical = 1 if is_flat else _typical_curvature(own, spectrum, weights)
-    stiffness = jnp.maximum(own, typical)
-    softness = spectrum.layout.block_max(jax.tree.map(jnp.square, A) @ (1 / stiffness))
-    softness = jnp.where(softness > 0, softness, 1 / typical)
+    stiffness, softness = _sizes(A, own, typical, spectrum, weights)
     newton = NewtonSystem.of(hessian, A, spectrum)
     softened = weights / (1 - weights + delta * softness * weights)
     factor = newton.factor(softened, delta * stiffness, Wishes(FORCING))
@@ -122,7 +94,43 @@ def _solve(system: System, right_side: Vector) -> Solved:
         dx, dz = factor.solve_saddle(newton.A, top, bottom)
         return jnp.concatenate([dx, dz - bottom])
 
-    return least_squares(times, regularised, right_side, unit, n)
+    return least_squares(times, regularised, right_side, unit, n, system.doubt)
+
+
+def doubt_at(
+    layout: Layout, s: Element, z: Element, lengths: tuple[int, ...], data_dtype: DTypeLike
+) -> Vector:
+    """The error of the system at a solution, in the `lengths` rows of each kind.
+
+    Dependent constraints and flat directions are so only for exact data and at the exact solution.
+    With linear rows alone the system does not depend on the solution's error.
+    """
+    rounding = ROUNDING_UNITS * float(jnp.finfo(data_dtype).eps) * (data_dtype != s.dtype)
+    error: Any = jnp.zeros((), s.dtype)
+    if not layout.is_polyhedral:
+        s, z = (jnp.where(layout.is_curved, v, 0) for v in (s, z))
+        product, size = together(norm(layout.misalignment(s, z)), norm(z - s))
+        error = product / or_one(size**2)
+    of_rows = jnp.clip(jnp.sqrt(error), rounding, MOST_DOUBT)
+    of_columns = jnp.minimum(FLAT * error, MOST_DOUBT)
+    return jnp.where(np.arange(sum(lengths)) < lengths[0], of_columns, of_rows)
+
+
+def _sizes(
+    A: Matrix, curvature: Vector, typical: Any, spectrum: Spectrum, weights: Element
+) -> tuple[Vector, Element]:
+    """The stiffness and the softness. A variable is no stiffer than what acts on it."""
+    layout, squares = spectrum.layout, jax.tree.map(jnp.square, A)
+    acts = layout.block_max(weights) > 0
+
+    def softness_for(stiffness: Vector) -> Element:
+        softness = layout.block_max(squares @ (1 / stiffness))
+        return jnp.where(softness > 0, softness, 1 / typical)
+
+    softness = softness_for(jnp.maximum(curvature, typical))
+    felt = curvature + transpose_times(squares, acts / softness)
+    stiffness = jnp.maximum(curvature, jnp.where(felt > 0, jnp.minimum(felt, typical), typical))
+    return stiffness, softness_for(stiffness)
 
 
 def _typical_curvature(diagonal: Vector, spectrum: Spectrum, weights: Element) -> Scalar:

@@ -37,6 +37,7 @@ class Form(eqx.Module):
 
     A row whose bound was +inf is not `active`, and its entry of b is a stand-in. `least_ridge` is
     the curvature below which the rounding of the data decides the sign, once they are scaled.
+    It `may_be_rotated` if the first two rows of a second-order cone may share a variable.
     """
 
     objective: Objective
@@ -46,6 +47,7 @@ class Form(eqx.Module):
     layout: Layout = eqx.field(static=True)
     softness: Softness | None = None
     least_ridge: float = eqx.field(static=True, default=0.0)
+    may_be_rotated: bool = eqx.field(static=True, default=False)
 
     @property
     def is_matrix_free(self) -> bool:

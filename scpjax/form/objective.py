@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from scpjax.fusion import dot
@@ -24,6 +25,7 @@ class Quadratic(eqx.Module):
 
     P: Matrix | None
     q: Vector
+    coarseness: ClassVar[float] = 1.0
 
     def value(self, x: Vector) -> Scalar:
         return x @ (self.gradient(x) + self.q) / 2
@@ -66,6 +68,9 @@ class Smooth(eqx.Module):
 
     Every array that f depends on, whether passed in `args` or closed over, is in `constants`, so
     that batch and derivative rules see it.
+
+    Attributes:
+        coarseness: The rounding error of f, as a multiple of that of the arithmetic around it.
     """
 
     function: Callable[..., Scalar] = eqx.field(static=True)
@@ -73,10 +78,13 @@ class Smooth(eqx.Module):
     unit: Vector
     factor: Scalar
     linear: Vector | None = None
+    coarseness: float = eqx.field(static=True, default=1.0)
 
     @classmethod
-    def of(cls, f: Callable[[Vector, Any], Scalar], args: Any, like: Vector) -> "Smooth":
-        """Trace f at a vector with the shape and dtype of `like`."""
+    def of(
+        cls, f: Callable[[Vector, Any], Scalar], args: Any, like: Vector, dtype: DTypeLike
+    ) -> "Smooth":
+        """Trace f, which works in `dtype`, at a vector with the shape and dtype of `like`."""
         traced, shape = jax.make_jaxpr(lambda x: f(x, args), return_shape=True)(like)
         if getattr(shape, "shape", None) != () or not jnp.issubdtype(shape.dtype, jnp.floating):
             raise ValueError(f"f must return one real number, but it returns {shape}.")
@@ -85,7 +93,9 @@ class Smooth(eqx.Module):
         def function(x: Vector, constants: list[Array]) -> Scalar:
             return jnp.asarray(jax.core.eval_jaxpr(jaxpr, constants, x)[0], x.dtype)
 
-        return cls(function, list(traced.consts), jnp.ones_like(like), jnp.ones((), like.dtype))
+        coarseness = float(jnp.finfo(dtype).eps) / float(jnp.finfo(like.dtype).eps)
+        units = jnp.ones_like(like), jnp.ones((), like.dtype)
+        return cls(function, list(traced.consts), *units, coarseness=coarseness)
 
     def value(self, x: Vector) -> Scalar:
         value = self.factor * self.function(self.unit * x, self.constants)
@@ -105,12 +115,14 @@ class Smooth(eqx.Module):
     def change_along(self, x: Vector, dx: Vector, t: Scalar, terms: Pair) -> Pair:
         """f(x + t dx) − f(x), and the size of the terms whose rounding errors it carries."""
         start, variation = terms
-        return self.value(x + t * dx) - start, jnp.abs(start) + variation
+        return self.value(x + t * dx) - start, self.coarseness * (jnp.abs(start) + variation)
 
     def scaled(self, unit: Vector, factor: Scalar) -> "Smooth":
         """x ↦ factor·f(unit·x)."""
         linear = None if self.linear is None else factor * unit * self.linear
-        return Smooth(self.function, self.constants, self.unit * unit, self.factor * factor, linear)
+        return dataclasses.replace(
+            self, unit=self.unit * unit, factor=self.factor * factor, linear=linear
+        )
 
     def plus_linear(self, slope: Vector) -> "Smooth":
         """x ↦ f(x) + slopeᵀx."""

@@ -1,4 +1,4 @@
-"""Conjugate gradients: the one Krylov method of the package."""
+"""Conjugate gradients."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,8 +1,9 @@
-"""A in other units: a factor for each row and column, and a shear between pairs of rows."""
+"""A in other units: a factor for each row and column, and maps between pairs of rows."""
 
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +17,7 @@ Rows = Float[Array, " m"]
 
 
 class Shear(eqx.Module):
-    """I + L, which adds a multiple of one row to another. No row is in two such `pairs`.
+    """I + L, which adds a multiple of one row to another. A row has one partner at most.
 
     Attributes:
         amounts: The entry of L in each row, or None if there are no pairs.
@@ -26,7 +27,8 @@ class Shear(eqx.Module):
     pairs: Pattern = eqx.field(static=True)
 
     @property
-    def inverse(self) -> "Shear":
+    def opposite(self) -> "Shear":
+        """I − L."""
         return self if self.amounts is None else Shear(-self.amounts, self.pairs)
 
     def times(self, v: Rows) -> Rows:
@@ -51,29 +53,67 @@ class Shear(eqx.Module):
         )
 
 
+class RowMap(eqx.Module):
+    """T⁻¹·diag(factors)·T·shear. The `turn` T takes sums and differences of pairs of rows.
+
+    Those come before the factors, since a difference may be far smaller than its two terms.
+    """
+
+    factors: Rows
+    shear: Shear
+    turn: Shear
+
+    @property
+    def inverse(self) -> "RowMap":
+        return RowMap(1 / self.factors, self.shear.opposite, self.turn)
+
+    def times(self, v: Rows) -> Rows:
+        return self._weighted(self.shear.times(v))
+
+    def transpose_times(self, z: Rows) -> Rows:
+        return self.shear.transpose_times(self._weighted(z))
+
+    def of_matrix(self, A: Matrix, columns: Vector) -> Matrix:
+        """Its product with A·diag(columns)."""
+        turned = self.turn.of_matrix(self.shear.of_matrix(A))
+        return self.turn.opposite.of_matrix(scale(turned, self._halved, columns))
+
+    def with_room(self, A: Matrix) -> Matrix:
+        """A, with a pattern that such a map leaves as it is."""
+        if not isinstance(A, SparseMatrix):
+            return A
+        for own in self.shear, self.turn:
+            A = jax.tree.map(jnp.zeros_like, own).of_matrix(A)
+        return A
+
+    @property
+    def _halved(self) -> Rows:
+        amounts = self.turn.amounts
+        return self.factors if amounts is None else self.factors / (1 + amounts**2)
+
+    def _weighted(self, v: Rows) -> Rows:
+        return self.turn.opposite.times(self._halved * self.turn.times(v))
+
+
 class Scaled(eqx.Module):
-    """diag(rows)·shear·A·diag(columns), applied at each product. A batch can then share its A."""
+    """rows·A·diag(columns), applied at each product. A batch can then share its A."""
 
     matrix: Matrix
-    rows: Rows
+    rows: RowMap
     columns: Vector
-    shear: Shear | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.matrix.shape
 
     def __matmul__(self, x: Vector) -> Rows:
-        image = self.matrix @ (self.columns * x)
-        return self.rows * (image if self.shear is None else self.shear.times(image))
+        return self.rows.times(self.matrix @ (self.columns * x))
 
     def __rmatmul__(self, z: Rows) -> Vector:
-        z = self.rows * z if self.shear is None else self.shear.transpose_times(self.rows * z)
-        return self.columns * transpose_times(self.matrix, z)
+        return self.columns * transpose_times(self.matrix, self.rows.transpose_times(z))
 
     def formed(self) -> Matrix:
-        matrix = self.matrix if self.shear is None else self.shear.of_matrix(self.matrix)
-        return scale(matrix, self.rows, self.columns)
+        return self.rows.of_matrix(self.matrix, self.columns)
 
 
 def partners(pairs: Pattern) -> np.ndarray:

@@ -78,9 +78,9 @@ class BarrierScaling:
         s, z = Triple.of(s_rows), Triple.of(z_rows)
         return cls(block, s, z, block.barrier(_pair(block, s, z)[0]), root, axes)
 
-    def target(self, centring: Scalar, correction: Triples) -> Triples:
+    def target(self, centring: Float[Array, "copies 1"], correction: Triples) -> Triples:
         """The right side over `root`, for σμ = `centring`."""
-        central = self.barrier.rows[0] * (math.sqrt(3) * centring) - Triple.of(correction)
+        central = self.barrier.rows[0] * (math.sqrt(3) * centring[:, 0]) - Triple.of(correction)
         side = _slack(self.block, central) - self.s
         return Triple(*(axis @ side for axis in self._axes)).rows() / self.root
 

@@ -146,8 +146,10 @@ class _Solve(NamedTuple):
         return self._iterations(resume, limits, warm, pause=pause, saved=saved)
 
     def finish(self, found: PyTree, alarm: Alarm) -> tuple[Solution, Alarm]:
+        dtype = self._precision.data
+
         def restored(data: Any, found: Any, alarm: Alarm) -> tuple[Solution, Alarm]:
-            return restore(self._restated(data), found, alarm)
+            return restore(self._restated(data), found, alarm, dtype)
 
         return self._precision.run(restored, self.data, found, alarm)
 

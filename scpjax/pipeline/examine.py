@@ -15,7 +15,7 @@ from jaxtyping import Array
 from scpjax.arrays import take
 from scpjax.derivatives.report import DerivativeReport, report
 from scpjax.form import Point
-from scpjax.form.objective import Quadratic, Scalar
+from scpjax.form.objective import Scalar
 from scpjax.matmul import with_full_products
 from scpjax.parallel.batching import per_member
 from scpjax.pipeline.checks import as_width, check_problem, check_solution
@@ -32,11 +32,12 @@ from scpjax.reductions.choice import Choice, choose
 from scpjax.reductions.chordal.completion import free_entries, is_unique
 from scpjax.reductions.chordal.plan import Decomposition
 from scpjax.reductions.reduction import Chain
-from scpjax.reductions.rescaling import Rescaler
-from scpjax.reductions.scaling import Conditioning, choose_conditioning
+from scpjax.reductions.rescaling import fit
+from scpjax.reductions.scaling import Scaling, choose_conditioning
+from scpjax.reductions.terms import Magnitudes
 from scpjax.solution import Solution
 from scpjax.solvers.monitor import is_usable
-from scpjax.solvers.settings import DEFAULT_TOL, Automatic, Limits
+from scpjax.solvers.settings import Automatic, Limits
 
 
 def examined(
@@ -83,22 +84,28 @@ def _examined(
         restated, given = lax.stop_gradient((restated, given))
         if isinstance(choice, Decomposition):
             return _on_cliques(problem, choice, restated, given, watched, precision.data)
-        conditioning = per_member(functools.partial(_conditioning_at, precision.data))
-        chain = conditioning(restated, given.point).extend(restated.chain)
+        scaling = per_member(functools.partial(_scaling_at, precision.data))(restated, given.point)
+        chain = scaling.extend(restated.chain)
         point = restricted(restated.entry, chain, given.point)
-        return _report(restated, chain, point, is_usable(given.status), watched)
+        return _report(restated, chain, point, is_usable(given.status), watched, precision.data)
 
     return precision.run(probe, problem, width, given, watched)
 
 
 def _report(
-    problem: Restated, chain: Chain, point: Point, usable: Array, watched: Point, ties: Any = None
+    problem: Restated,
+    chain: Chain,
+    point: Point,
+    usable: Array,
+    watched: Point,
+    data_dtype: DTypeLike,
+    ties: Any = None,
 ) -> DerivativeReport:
     _, pull_back = jax.vjp(lambda p: problem.entry.recover(chain.recover(p, False), False), point)
     ((x, s, z),) = pull_back(Point(*(part.astype(point.x.dtype) for part in watched)))
     # A slack moves with x.
     watched = Point(((x != 0) | s.any()).astype(x.dtype), s, (z != 0).astype(z.dtype))
-    return report(chain.form, point, usable, watched, chain.is_dual, ties)
+    return report(chain.form, point, usable, watched, chain.is_dual, data_dtype, ties)
 
 
 def _on_cliques(
@@ -124,27 +131,25 @@ def _on_cliques(
             reads_any |= reads
         masks[field] = masks[field] | reads_any
     solver, limits = Automatic().split()
-    conditioning, outcome = find(
-        restated, solver, Limits(*map(jnp.asarray, limits)), None, data_dtype
-    )
+    scaling, outcome = find(restated, solver, Limits(*map(jnp.asarray, limits)), None, data_dtype)
     chain, usable = (
-        conditioning.extend(restated.chain),
+        scaling.extend(restated.chain),
         is_usable(given.status) & is_usable(outcome.status),
     )
     ties = plan.copying.owner[plan.copying.entry]
-    found = _report(restated, chain, outcome.point, usable, Point(**masks), ties)
+    found = _report(restated, chain, outcome.point, usable, Point(**masks), data_dtype, ties)
     x, z = (getattr(found, f"{field}_well_defined") & is_sound[field] for field in "xz")
     return dataclasses.replace(found, well_defined=x & z, x_well_defined=x, z_well_defined=z)
 
 
 @with_full_products
-def _conditioning_at(data_dtype: DTypeLike, problem: Restated, given: Point) -> Conditioning:
-    """The origin and units that suit a solution, much as `find` ends with."""
-    conditioning = choose_conditioning(data_dtype, problem.chain, problem.start)
-    chain = conditioning.moved(problem.chain)
-    if not isinstance(chain.form.objective, Quadratic) or not chain.form.is_conic:
-        return conditioning
-    point, tol = restricted(problem.entry, chain, given), DEFAULT_TOL[problem.start.dtype.name]
-    rescaler, cost = Rescaler.of(chain.form, chain.is_dual, tol), chain.form.objective.q
-    found = rescaler(conditioning.scaling, cost, point, error=0, aims=False)
-    return conditioning._replace(scaling=found.scaling)
+def _scaling_at(data_dtype: DTypeLike, problem: Restated, given: Point) -> Scaling:
+    """The units that suit a solution, much as `find` ends with."""
+    plain = problem.chain.form
+    scaling, origin, *_ = choose_conditioning(data_dtype, problem.chain, problem.start)
+    if not plain.is_conic:
+        return scaling
+    form = origin.reduce(scaling.reduce(plain, lazily=False).without_inactive_rows())
+    point = restricted(problem.entry, problem.chain.then(scaling, form).then(origin, form), given)
+    data = Magnitudes.of(form, scaling, origin, problem.start, data_dtype)
+    return scaling.then(fit(data, scaling, origin, point, np.True_, False).scaling)

@@ -12,7 +12,7 @@ from scpjax.inputs import is_tiny_pattern
 from scpjax.precision import Precision
 from scpjax.precision.objective import Traced, arrays_of, trace_objective
 from scpjax.problems import ConvexProgram, Problem, member_shapes
-from scpjax.reductions.copies import bounded_copies
+from scpjax.reductions.automorphisms import has_plain_norms
 
 P = TypeVar("P", bound=Problem)
 
@@ -20,8 +20,8 @@ P = TypeVar("P", bound=Problem)
 def without_tiny_patterns(problem: Problem) -> Problem:
     """The problem with A and P dense, where they are tiny. Call it outside `jit`."""
     names = [name for name in ("A", "P") if is_tiny_pattern(getattr(problem, name, None))]
-    if "A" in names and bounded_copies(problem) is not None:
-        # A presolve needs this pattern.
+    if "A" in names and has_plain_norms(problem):
+        # Only the pattern tells that they need no more than one unit each.
         names.remove("A")
     if not names:
         return problem
@@ -44,7 +44,7 @@ def with_traced_objective(problem: P, wanted: DTypeLike | None) -> P:
 
 
 def precision_of(problem: Problem, wanted: DTypeLike | None) -> Precision:
-    """The precision to solve in. For a traced f, it is the one that f could work in."""
+    """The precision to solve in. A traced f holds it."""
     if isinstance(f := getattr(problem, "f", None), Traced):
         return f.precision
     return Precision.choose(data_dtype(problem), wanted)

@@ -1,37 +1,42 @@
 """Passes of the Newton loop, each from its start. Nearly every problem takes one.
 
-There are two reasons for another. In a *rescue* the other method takes over from one that has
-failed. And a pass may end at a point that shows the units to have been wrong: then its answer may
-be coarse, its certificate may only mean that the solution is large, and its failure need not last.
+There are two reasons for another. A pass may end at a point that shows its origin or its units to
+have been wrong, and is then repeated in better ones. And in a *rescue* the other method takes over
+from one that has failed.
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import lax
 
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic
-from scpjax.fusion import Flag
+from scpjax.fusion import Flag, Packed
 from scpjax.linalg.matrix import Vector
-from scpjax.parallel.batching import either, select
+from scpjax.parallel.batching import either, select, when
 from scpjax.pipeline.memory import plan_of
-from scpjax.pipeline.stopping import judge
+from scpjax.pipeline.stopping import Judge
+from scpjax.reductions.epigraphs import with_least_prices
+from scpjax.reductions.origin import Origin
 from scpjax.reductions.reduction import Chain, Reduction
-from scpjax.reductions.rescaling import Rescaler
+from scpjax.reductions.rescaling import Fit, fit
 from scpjax.reductions.scaling import Conditioning, Scaling
+from scpjax.reductions.terms import Magnitudes
 from scpjax.solution import Status
-from scpjax.solvers.loop import MAX_RESCALINGS, SHORT_PATIENCE, NewtonLoop
-from scpjax.solvers.monitor import ROUNDING_UNITS, Log, Measures, Monitor
+from scpjax.solvers.loop import MAX_REFITS, NEAR, SHORT_PATIENCE, NewtonLoop
+from scpjax.solvers.monitor import ROUNDING_UNITS, Log, Measures, Monitor, Verdict
 from scpjax.solvers.warm import Warm
 
 # The share of `max_steps` that the first of two methods may use.
 FIRST_SHARE = 0.4
-# A failure or a certificate is in doubt if its point moves some unit by this factor.
+# A pass is worth repeating if its point moves some unit by this factor.
 FAR = 64.0
+# So is one that has passed with a variable this uncertain. See `Magnitudes.faintness`.
+UNCERTAIN = 1e-3
 
 
 class Start(NamedTuple):
@@ -58,16 +63,55 @@ class Pause(NamedTuple):
     is_watched: Flag
 
 
-class State(NamedTuple):
-    """The points in the `log` are not scaled, so they outlast a change of units.
+class Footing(NamedTuple):
+    """How a pass sees the problem.
 
     Attributes:
-        cost: The q to iterate on, for a plain cone program.
-        methods: Their states in the middle of a pass, if there may be a pause in one.
+        levels: The size of s∘z at which the central path starts, for each row.
+        cost: The q to iterate on, before scaling, for a plain cone program.
     """
 
     scaling: Scaling
+    origin: Origin
+    levels: Element
     cost: Any
+
+
+class Result(NamedTuple):
+    """The best point of a pass, in its units but without its origin."""
+
+    scaling: Scaling
+    verdict: Verdict
+
+
+class _Ending(Packed):
+    """How a pass has ended.
+
+    Attributes:
+        is_better: Its point is the best so far.
+        is_refuted: That is a certificate.
+        is_coarse: It is the first to pass, but leaves a variable uncertain, or one has no price.
+        is_raised: It has passed, and an epigraph variable has no price.
+        is_uneven: It has passed in units that do not suit its derivative.
+    """
+
+    is_better: Flag
+    is_refuted: Flag
+    has_failed: Flag
+    is_coarse: Flag
+    is_raised: Flag
+    is_uneven: Flag
+
+
+class State(NamedTuple):
+    """The `log` has the best point of the present pass, and `result` that of all that have ended.
+
+    Attributes:
+        methods: Their states in the middle of a pass, if there may be a pause in one.
+    """
+
+    footing: Footing
+    result: Result
     log: Log
     goes_on: Flag
     methods: Any = None
@@ -92,7 +136,7 @@ class Passes:
     start: Start
 
     def run(self) -> State:
-        """Iterate to the end. The units of the result suit its best point."""
+        """Iterate to the end."""
         return self._run(self._first(), math.inf)
 
     def unstarted(self) -> State:
@@ -105,15 +149,20 @@ class Passes:
         return self._run(first._replace(methods=saved.methods), pause.until)
 
     def _first(self) -> State:
-        form, start = self.chain.form, self.start
-        log = self.monitor.begin(Point(start.x, *[jnp.zeros_like(form.b)] * 2), start.is_valid)
+        footing, start = self._first_footing(), self.start
+        zero = jnp.zeros_like(self.chain.form.b)
+        log = self.monitor.begin(
+            Point(start.x / footing.scaling.column, zero, zero), start.is_valid
+        )
+        return State(footing, Result(footing.scaling, log.best), log, start.is_valid)
+
+    def _first_footing(self) -> Footing:
+        form, (scaling, origin, *_) = self.chain.form, self.conditioning
         cost = cast(Quadratic, form.objective).q if form.is_conic else None
-        return State(self.conditioning.scaling, cost, log, start.is_valid)
+        return Footing(scaling, origin, jnp.ones_like(form.b), cost)
 
     def _run(self, first: State, pause: Any) -> State:
-        form, monitor, rescaler = self.chain.form, self.monitor, None
-        if form.is_conic:
-            rescaler = Rescaler.of(form, self.chain.is_dual, monitor.tolerances.target)
+        monitor = self.monitor
 
         def one_pass(state: State) -> State:
             (loop, own, end), may_pause = self._begin(state), state.methods is not None
@@ -123,9 +172,7 @@ class Passes:
             own = loop.run(own, jnp.minimum(end, pause))
             state = state._replace(log=own.log, methods=own[:-1] if may_pause else None)
             is_paused = may_pause and monitor.goes_on(own.log, end)
-            if rescaler is None:
-                return state._replace(goes_on=jnp.asarray(is_paused))
-            return either(is_paused, lambda: state, lambda: self._review(rescaler, state))
+            return either(is_paused, lambda: state, lambda: self._review(loop.judge.data, state))
 
         def goes_on(state: State) -> Flag:
             return state.goes_on & (state.log.progress.steps < pause)
@@ -134,22 +181,24 @@ class Passes:
 
     def _begin(self, state: State) -> tuple[NewtonLoop, Any, Any]:
         """The loop of a pass, its first state, and the step at which the pass must end."""
-        (scaling, cost, log, *_), monitor, start = state, self.monitor, self.start
-        form, progress, tolerances = self.chain.form, log.progress, monitor.tolerances
+        (scaling, origin, levels, cost), monitor, start = state.footing, self.monitor, self.start
+        plain, log, tolerances = self.chain.form, state.log, monitor.tolerances
         if cost is not None:
-            form = dataclasses.replace(
-                form, objective=Quadratic(cast(Quadratic, form.objective).P, cost)
-            )
-        form = self._scaled(form, scaling)
-        reach = cast(tuple[Vector, Vector], self.conditioning.reach)
-        chain = self.chain.then(scaling, form)
-        test = functools.partial(judge, self.entry, chain, scaling, tolerances, reach)
-        loop = NewtonLoop(form, self.methods, monitor, test)
+            objective = Quadratic(cast(Quadratic, plain.objective).P, cost)
+            plain = dataclasses.replace(plain, objective=objective)
+        unmoved, x = self._scaled(plain, scaling), start.x / scaling.column
+        form = origin.reduce(unmoved)
+        data = Magnitudes.of(form, scaling, origin, x, tolerances.data_dtype)
+        chain = self.chain.then(scaling, unmoved).then(origin, form)
+        judge = Judge(
+            self.entry, chain, scaling, origin, unmoved, data, tolerances, log.progress.is_fitted
+        )
+        loop, progress = NewtonLoop(form, self.methods, monitor, judge, levels), log.progress
 
         is_first, warm = progress.first_step == 0, None
         if start.earlier is not None:
-            x, s, z = scaling.restrict(start.earlier)
-            earlier = Point(x, jnp.where(form.active, s, 1), z)
+            earlier = origin.restrict(scaling.restrict(start.earlier))
+            earlier = earlier._replace(s=jnp.where(form.active, earlier.s, 1))
             warm = Warm.of(form, earlier, start.is_usable & is_first, tolerances.target)
         inside, end = cast(Any, loop.has_path), cast(Any, math.inf)
         if self._has_both:
@@ -158,8 +207,13 @@ class Passes:
             left = monitor.max_steps - progress.first_step
             end = progress.first_step + jnp.maximum(FIRST_SHARE * left, SHORT_PATIENCE)
             end = jnp.where(progress.rescued, jnp.inf, end)
-        log = log._replace(progress=progress.replace(inside=inside))
-        return loop, loop.start(start.x / scaling.units.x, warm, log), end
+        progress = progress.replace(
+            inside=inside,
+            began_inside=jnp.where(is_first, inside, progress.began_inside),
+            is_guess=is_first & self.conditioning.has_masks,
+        )
+        log = log._replace(progress=progress)
+        return loop, loop.start(x, warm, log), end
 
     def _scaled(self, form: Form, scaling: Scaling) -> Form:
         form = scaling.reduce(form, lazily=False).without_inactive_rows()
@@ -172,45 +226,74 @@ class Passes:
 
     def _begins_inside(self, warm: Warm | None) -> Flag | bool:
         """Whether the interior-point method goes first, as it does where it is plainly faster."""
-        form, has_outlier = self.chain.form, self.conditioning.scaling.sizes.outlier > 1
-        is_hard = plan_of(form) is not None or form.layout.has_matrices or has_outlier
+        form, has_masks = self.chain.form, self.conditioning.has_masks
+        is_hard = plan_of(form) is not None or form.layout.has_matrices or has_masks
         return not form.layout.is_symmetric or is_hard & (warm is None or ~warm.is_near)
 
-    def _review(self, rescaler: Rescaler, state: State) -> State:
-        """Choose the next pass, or the units for the derivative."""
-        monitor, log = self.monitor, state.log
-        progress, (point, best) = log.progress, log.best
-        has_passed, has_steps = monitor.has_passed(log), progress.steps < monitor.max_steps
-        has_failed = ~has_passed & (log.is_running | (progress.status == Status.numerical_error))
-        is_refuted = ~has_passed & ~has_failed
-        is_exact = (
-            jnp.minimum(best.infeasibility, best.unboundedness) <= jnp.finfo(point.x.dtype).eps
+    def _review(self, data: Magnitudes, state: State) -> State:
+        """Keep the pass's point if it is the best so far, and see whether that is the end."""
+        (footing, earlier, log, *_), target = state, self.monitor.tolerances.target
+        (point, best), before, first = log.best, earlier.verdict.measures, self.conditioning.scaling
+        cost, is_raised = footing.cost, cast(Any, False)
+        if cost is not None and not self.chain.is_dual:
+            cost, is_raised = with_least_prices(self.chain.form, first.cost / first.column)
+        has_passed, is_open = best.error <= target, before.error > target
+        is_refuted = ~has_passed & ~log.is_running & (log.progress.status != Status.numerical_error)
+        # The sizes within a block may be far apart while its own is 1.
+        is_flexible = bool(first.maps.is_flexible.any())
+        ending = _Ending.of(
+            point.x.dtype,
+            is_better=has_passed | is_open & (is_refuted | (best.rank < before.rank)),
+            is_refuted=is_refuted,
+            has_failed=is_open & ~has_passed & ~is_refuted,
+            is_coarse=is_open & has_passed & ((best.faintness > UNCERTAIN) | is_raised),
+            is_raised=has_passed & is_raised,
+            is_uneven=has_passed & (is_flexible or jnp.maximum(best.size, best.imbalance) > FAR),
         )
-        is_confirmed = is_refuted & (progress.is_refuted | is_exact)
-        may_rescale = has_steps & (progress.rescalings < MAX_RESCALINGS) & ~is_confirmed
+        verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
+        result = select(ending.is_better, Result(footing.scaling, verdict), earlier)
+        state = state._replace(result=result, goes_on=jnp.asarray(False))
+        needs_more = cost is not None and ending.has_failed | ending.is_coarse | ending.is_uneven
+        return when(needs_more, lambda own: self._next(data, own, ending, cost), state)
 
-        # The other half of a certificate tells how large a solution it may have overlooked. It
-        # has an error of 1 as a solution, so no unit is lowered for it.
-        keeps_x = ~is_refuted | (progress.status == Status.primal_infeasible)
-        keeps_z = ~is_refuted | (progress.status == Status.dual_infeasible)
-        point = Point(keeps_x * point.x, keeps_x * point.s, keeps_z * point.z)
-        error = jnp.where(is_refuted, 1, best.primal_error if rescaler.is_dual else best.dual_error)
-        found = rescaler(state.scaling, state.cost, point, error, may_rescale & ~is_refuted)
+    def _next(self, data: Magnitudes, state: State, ending: _Ending, cost: Vector) -> State:
+        """Choose the next pass or, if there is none, the units for the derivative."""
+        footing, result, log, *_ = state
+        (point, best), progress = log.best, log.progress
+        is_near, has_steps = best.residual < NEAR, progress.steps < self.monitor.max_steps
+        is_misled = progress.is_guess & ending.has_failed & ~is_near
+        # From far away, only the interior-point method's iterate tells the size of the solution.
+        tells = (ending.is_better | (progress.refits == 0)) & (
+            not self._has_both or progress.inside
+        )
+        aims = ending.is_coarse | ending.has_failed & (is_misled | is_near | tells)
+        aims &= has_steps & (progress.refits < MAX_REFITS)
 
-        # Only in the interior-point method does that half keep pace with the certificate.
-        is_unsure = self._has_both & is_refuted & ~progress.inside
-        is_coarse = found.is_unresolved & (progress.status == Status.optimal)
-        rescales = may_rescale & jnp.where(has_passed, is_coarse, (found.move >= FAR) | is_unsure)
-        rescues = self._has_both & has_failed & ~rescales & ~progress.rescued & has_steps
+        found = fit(data, footing.scaling, footing.origin, point, is_near, aims)
+        found = select(is_misled & aims, Fit.only(self.conditioning.unmasked), found)
+        scaling = footing.scaling.then(found.scaling)
+        moved = result.verdict._replace(point=found.scaling.restrict(result.verdict.point))
+        result = select(ending.is_uneven & ~aims, Result(scaling, moved), result)
+        # A point that fell short of so much smaller a scale is not even nearly right.
+        is_void = ending.has_failed & ending.is_better & (found.shift > FAR)
+        voided = result.verdict._replace(measures=best.replace(by_terms=1))
+        result = result._replace(verdict=select(is_void, voided, result.verdict))
+        origin = footing.origin.in_units(found.scaling).then(found.origin)
+        footing = Footing(
+            scaling, origin, found.levels, select(ending.is_raised, cost, footing.cost)
+        )
+
+        refits = aims & ((jnp.maximum(found.move, found.shift) >= FAR) | ending.is_raised)
+        rescues = self._has_both & ending.has_failed & ~refits & ~progress.rescued & has_steps
+        footing = select(rescues, self._first_footing(), footing) if self._has_both else footing
         log = log.reopened(
-            rescales | rescues,
-            inside=rescales | ~progress.inside,
+            refits | rescues,
+            inside=refits | ~progress.began_inside,
             rescued=progress.rescued | rescues,
-            rescalings=progress.rescalings + rescales,
-            is_refuted=is_refuted & ~is_unsure,
+            refits=progress.refits + refits,
+            is_fitted=refits & ~is_misled,
         )
-        cost = jnp.where(rescales & has_passed, found.cost, state.cost)
-        return State(found.scaling, cost, log, rescales | rescues, state.methods)
+        return State(footing, result, log, refits | rescues, state.methods)
 
     @property
     def _has_both(self) -> bool:

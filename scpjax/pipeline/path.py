@@ -26,7 +26,7 @@ from scpjax.parallel.batching import per_member, select, when
 from scpjax.pipeline.memory import check_memory, lanes_of, methods_for, plan_of
 from scpjax.pipeline.passes import Passes, Pause, Start, State
 from scpjax.problems import Problem
-from scpjax.reductions.automorphisms import automorphisms
+from scpjax.reductions.automorphisms import automorphisms, has_plain_norms, kind_of
 from scpjax.reductions.bounds import Bounds, Split
 from scpjax.reductions.canonical import canonical
 from scpjax.reductions.choice import Choice
@@ -34,11 +34,10 @@ from scpjax.reductions.chordal.cliques import Cliques
 from scpjax.reductions.chordal.completion import is_faithful
 from scpjax.reductions.chordal.plan import Decomposition
 from scpjax.reductions.chordal.pruned import prune
-from scpjax.reductions.copies import Copies, find_copies, forced_values
+from scpjax.reductions.copies import Copies, find_copies
 from scpjax.reductions.dual import Dual
-from scpjax.reductions.origin import Origin
 from scpjax.reductions.reduction import Chain, Reduction, Steps
-from scpjax.reductions.scaling import Conditioning, choose_conditioning
+from scpjax.reductions.scaling import Conditioning, Scaling, choose_conditioning
 from scpjax.solution import Solution, Status
 from scpjax.solvers.monitor import Monitor, Outcome, Tolerances, is_usable
 from scpjax.solvers.settings import ConeSolver, Limits
@@ -71,9 +70,9 @@ class Restated(NamedTuple):
 
 
 class ScaledSolution(NamedTuple):
-    """The end of the iterations, and the origin and units that it is stated in."""
+    """The end of the iterations, and the units that it is stated in."""
 
-    conditioning: Conditioning
+    scaling: Scaling
     outcome: Outcome
 
 
@@ -100,13 +99,9 @@ def restate(
     if isinstance(split, Split) and isinstance(form, Form):
         bounds, form = Bounds.of(form, split)
         steps.append(bounds)
-    if split is None and isinstance(form, Form):
-        if (places := find_copies(form)) is not None:
-            copies, form = Copies.of(form, places)
-            steps.append(copies)
-        elif (forced := forced_values(problem, form)) is not None:
-            origin, form = Origin.of(form, forced, None)
-            steps.append(origin)
+    if split is None and isinstance(form, Form) and (places := find_copies(form)) is not None:
+        copies, form = Copies.of(form, places)
+        steps.append(copies)
     if isinstance(form, Standard):
         dual, form = Dual.of(form)
         steps.append(dual)
@@ -116,9 +111,10 @@ def restate(
     if width is not None:
         good = (width > 0) & (width < jnp.inf)
         form, valid = form.smoothed(jnp.where(good, width, 1).astype(form.b.dtype)), valid & good
+    form = dataclasses.replace(form, may_be_rotated=not has_plain_norms(problem))
     # The pattern makes room for any change of units, so that one analysis of it serves.
-    no_shear = automorphisms(form.layout).shear(jnp.ones_like(form.b))
-    form = dataclasses.replace(form, A=no_shear.of_matrix(form.A))
+    rows = automorphisms(*kind_of(form)).of(jnp.ones_like(form.b))
+    form = dataclasses.replace(form, A=rows.with_room(form.A))
     check_memory(form)
     if plan_of(form) is None and math.prod(form.A.shape) <= SMALL_PRODUCT:
         form = dataclasses.replace(form, A=dense(form.A))
@@ -161,15 +157,17 @@ def unstarted(problem: Restated, solver: ConeSolver, data_dtype: DTypeLike) -> S
     return Saved(conditioning, passes.unstarted())
 
 
-def restore(problem: Restated, found: ScaledSolution, alarm: Alarm) -> tuple[Solution, Alarm]:
+def restore(
+    problem: Restated, found: ScaledSolution, alarm: Alarm, data_dtype: DTypeLike
+) -> tuple[Solution, Alarm]:
     """Attach the derivatives, and go back through the reductions."""
-    chain = found.conditioning.extend(problem.chain)
+    chain = found.scaling.extend(problem.chain)
     entry, outcome = problem.entry, found.outcome
     status = chain.recover_status(outcome.status)
     usable = is_usable(status)
     infeasible, unbounded = status == Status.primal_infeasible, status == Status.dual_infeasible
 
-    attached = attach(chain.form, outcome.point, usable, alarm)
+    attached = attach(chain.form, outcome.point, usable, alarm, data_dtype)
     point = chain.recover(attached.point, infeasible | unbounded)
     if chain.form.softness is None:
         value = chain.recover_value(attached.value_change)
@@ -239,8 +237,12 @@ def _passes(
     is_watched: Any = None,
 ) -> Passes:
     dtype = problem.start.dtype
-    chain, tol = conditioning.moved(problem.chain), limits.tol.astype(dtype)
-    promised, target = (jnp.where(tol > 0, tol, solver.tolerance(t)) for t in (data_dtype, dtype))
+    chain, tol = problem.chain, limits.tol.astype(dtype)
+    defaults = (
+        solver.tolerance(data_dtype),
+        solver.tolerance(dtype, chain.form.objective.coarseness),
+    )
+    promised, target = (jnp.where(tol > 0, tol, default) for default in defaults)
     monitor = Monitor(
         solver, Tolerances(promised, target, data_dtype), limits.max_steps, is_watched
     )
@@ -258,13 +260,13 @@ def _passes(
 
 
 def _scaled_solution(passes: Passes, state: State) -> ScaledSolution:
-    outcome = passes.monitor.outcome(state.log)
-    point = state.scaling.restrict(_normalised(passes.chain, outcome))
-    conditioning = passes.conditioning._replace(scaling=state.scaling, reach=None)
-    return ScaledSolution(conditioning, outcome._replace(point=point))
+    scaling, verdict = state.result
+    outcome = passes.monitor.outcome(state.log._replace(best=verdict))
+    point = _normalised(scaling.extend(passes.chain), outcome, scaling.cost)
+    return ScaledSolution(scaling, outcome._replace(point=point))
 
 
-def _normalised(chain: Chain, outcome: Outcome) -> Point:
+def _normalised(chain: Chain, outcome: Outcome, cost_unit: Scalar) -> Point:
     """A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1."""
     (x, s, z), objective, b = outcome.point, chain.form.objective, chain.form.b
     for step in chain.steps:
@@ -273,7 +275,7 @@ def _normalised(chain: Chain, outcome: Outcome) -> Point:
     unbounded = outcome.status == Status.dual_infeasible
     cost = dot(objective.q, x) if isinstance(objective, Quadratic) else 1
     cost, support = together(cost, dot(b, z))
-    factor = -1 / jnp.where(unbounded, cost, support)
+    factor = -1 / (cost_unit * jnp.where(unbounded, cost, support))
     primal_factor = jnp.where(unbounded, factor, ~infeasible)
     dual_factor = jnp.where(infeasible, factor, ~unbounded)
     return Point(primal_factor * x, primal_factor * s, dual_factor * z)

@@ -5,6 +5,7 @@ So an entry point traces f before its own `jit`. The arrays that f read become o
 program is known by the rest of the trace.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
@@ -36,6 +37,7 @@ class _Trace:
 
     jaxpr: ClosedJaxpr = dataclasses.field(compare=False, repr=False)
     precision: Precision
+    """That of the solve. f itself may work in a narrower dtype."""
     key: Hashable = dataclasses.field(repr=False)
 
 
@@ -49,8 +51,15 @@ class Traced(eqx.Module):
     def precision(self) -> Precision:
         return self.trace.precision
 
+    @property
+    def dtype(self) -> np.dtype:
+        """That in which f takes x."""
+        return boundary.plain(self.trace.jaxpr.in_avals[0]).dtype
+
     def __call__(self, x: Array, args: list[Array]) -> Array:
-        return jaxpr_as_fun(self.trace.jaxpr)(x, *self.restored().constants, *args)[0]
+        jaxpr = self.trace.jaxpr
+        operands = map(_restored, [x, *self.constants, *args], jaxpr.in_avals)
+        return jaxpr_as_fun(jaxpr)(*operands)[0]
 
     def restored(self) -> "Traced":
         """With its constants as f met them, though the stages convert every array.
@@ -71,7 +80,7 @@ def trace_objective(
 ) -> Traced:
     """Choose the precision as `Precision.choose` does, and trace f at a vector of `size` entries.
 
-    The default stays at the data's dtype if f fails in float64 or would be another function there.
+    f alone stays in the data's dtype if it fails in float64 or would be another function there.
     A `ShapeDtypeStruct` can stand for an array in `args`.
     """
     if isinstance(f, Traced):
@@ -79,18 +88,13 @@ def trace_objective(
     precision = Precision.choose(data, wanted)
     if precision.arithmetic.itemsize <= precision.data.itemsize:
         return _traced(f, args, size, precision)
-    try:
+    # An error that is not about the dtype comes again below, without this one's context.
+    with contextlib.suppress(Exception):
         objective = _traced(f, args, size, precision)
-        obstacle = _obstacle(objective.trace)
-    except Exception as error:
-        # An error that is not about the dtype comes again below, without this one's context.
-        obstacle = f"raises {type(error).__name__}: {error}"
-    if obstacle is None:
-        return objective
+        if _suits_float64(objective.trace):
+            return objective
     narrow = _traced(f, args, size, dataclasses.replace(precision, arithmetic=precision.data))
-    if wanted is not None:
-        raise TypeError(f"precision is float64, but given a float64 x, f {obstacle}")
-    return narrow
+    return Traced(dataclasses.replace(narrow.trace, precision=precision), narrow.constants)
 
 
 def _is_operand(leaf: Any) -> bool:
@@ -176,16 +180,15 @@ def _restored(constant: Any, kind: Any) -> Array:
 
 
 @functools.lru_cache(VERDICTS_KEPT)
-def _obstacle(trace: _Trace) -> str | None:
-    """Why float64 is of no use to a function that was traced in it, if there is a reason."""
+def _suits_float64(trace: _Trace) -> bool:
+    """Not if f rounds to a narrower dtype, or draws random numbers, which depend on their dtype."""
     with boundary.inside(trace.precision.x64):
         derivative = gradient(trace.jaxpr, 0)
-    for equation in equations(derivative.jaxpr):
-        if equation.primitive.name.startswith("random_"):
-            return "draws random numbers, which depend on their dtype. Pass the draws in args."
-        if not any(jaxprs_in_params(equation.params)) and _rounds(equation):
-            return "rounds to a narrower dtype. Leave the dtypes in f to follow that of x."
-    return None
+    return not any(
+        equation.primitive.name.startswith("random_")
+        or (not any(jaxprs_in_params(equation.params)) and _rounds(equation))
+        for equation in equations(derivative.jaxpr)
+    )
 
 
 def _rounds(equation: JaxprEqn) -> bool:

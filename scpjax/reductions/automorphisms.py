@@ -1,9 +1,10 @@
 """The factors for the rows of a block that leave its cone as it is.
 
-Every cone is kept by one factor for all its rows. Three kinds allow more, and a caller's units for
+Every cone is kept by one factor for all its rows. Four kinds allow more, and a caller's units for
 the quantities in them lie exactly along these maps:
 
     matrices        X → DXD, for a diagonal D
+    second-order    (u, v, w) → (au, bv, √(ab) w), in the *turned* rows u, v = s₁ ± s₀
     power           (x, y, z) → (ax, by, a^α b^(1−α) z)
     exponential     (x, y, z) → (a(x + y ln t), ay, atz)
 
@@ -15,16 +16,21 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.hermitian import Hermitian
 from scpjax.algebra.layout import Layout
+from scpjax.algebra.second_order import SecondOrder
 from scpjax.arrays import power_of_two, sum_at, take
-from scpjax.linalg.scaled import Shear, partners
-from scpjax.linalg.sparse import Pattern
+from scpjax.form import Form
+from scpjax.linalg.scaled import RowMap, Shear, partners
+from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
 from scpjax.nonsymmetric.exponential import ExponentialBlock
 from scpjax.nonsymmetric.power import PowerBlock
+from scpjax.problems import Problem, StandardProgram
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,19 +42,45 @@ class Automorphisms:
         parents: The two free rows whose factors' geometric mean each row takes.
         share: The weight of the first in that mean.
         pairs: The x and y of each exponential cone, with the row that is sheared first.
+        turns: The first two rows of each second-order cone, in both orders.
     """
 
     layout: Layout
     is_rigid: np.ndarray
-    is_matrix: np.ndarray
     parents: np.ndarray
     share: np.ndarray
     pairs: Pattern
+    turns: Pattern
 
     @property
     def is_flexible(self) -> np.ndarray:
         """The rows of blocks that have several factors."""
-        return ~(self.is_rigid | self.layout.is_half_line | self.layout.is_equality)
+        return self.layout.is_curved & ~self.is_rigid
+
+    def turn(self, dtype: DTypeLike) -> Shear:
+        signs = np.sign(partners(self.turns) - np.arange(self.layout.dim)).astype(dtype)
+        return Shear(jnp.asarray(signs) if signs.any() else None, self.turns)
+
+    def turned(self, rows: Element) -> Element:
+        return self.turn(rows.dtype).times(rows)
+
+    def of(self, factors: Element) -> RowMap:
+        """The map with these factors for the turned rows."""
+        amounts = None
+        if len(self.pairs.rows):
+            amounts = jnp.log(take(factors, self._third_rows) / factors)
+        return RowMap(factors, Shear(amounts, self.pairs), self.turn(factors.dtype))
+
+    def on_face(self, v: Element, least: Array, is_slack: bool) -> Element:
+        """A point of the cone or its dual, with a factor of 0 for the rows under `least`."""
+        turned = self.turned(v)
+        kept = self.completed((self.tied(jnp.abs(turned)) > least).astype(v.dtype))
+        # Of an exponential cone's x and y, one may stay without the third row, and it has a sign.
+        needs_third = np.zeros(len(v), bool)
+        needs_third[self.pairs.columns if is_slack else self.pairs.rows] = True
+        third = np.maximum(self._third_rows, self._third_rows[partners(self.pairs)])
+        kept = jnp.where(needs_third, kept * take(kept, third), kept)
+        return RowMap(kept, Shear(None, self.pairs), self.turn(v.dtype)).times(v)
 
     def tied(self, sizes: Element) -> Element:
         """For each free row, the largest size among those that have the same factor."""
@@ -60,14 +92,11 @@ class Automorphisms:
     def spread(self, sizes: Element) -> Element:
         """The size that each row could have, given those of the rows that it is tied to."""
         sizes = self.tied(sizes)
-        if not self.is_matrix.any():
-            return sizes
-        first, second = (jnp.sqrt(take(sizes, own)) for own in self.parents)
-        return jnp.where(self.is_matrix, first * second, sizes)
+        return jnp.maximum(sizes, self.completed(sizes)) if self._has_parents else sizes
 
     def largest(self, sizes: Element) -> Element:
         """For each free row, the largest size in any row that its factor has a share in."""
-        if np.any(self.parents[0] != self.parents[1]):
+        if self._has_parents:
             places = self.parents.ravel()
             sizes = sizes.at[places].max(
                 jnp.tile(sizes, 2), mode="promise_in_bounds", wrap_negative_indices=False
@@ -77,50 +106,79 @@ class Automorphisms:
     def pooled(self, terms: Element) -> Element:
         """For each free row, the sum of terms over all rows, weighted by its share in them."""
         layout, share = self.layout, self.share.astype(terms.dtype)
-        sums = [jnp.broadcast_to(p.sum(1, keepdims=True), p.shape) for p in layout.split(terms)]
         if not self.is_flexible.any():
-            return layout.join(sums, terms)
+            return layout.block_sum(terms)
         shares = jnp.concatenate([share * terms, (1 - share) * terms])
         own = sum_at(layout.dim, self.parents.ravel(), shares)
         own += jnp.where(
             partners(self.pairs) != np.arange(layout.dim), take(own, partners(self.pairs)), 0
         )
-        return jnp.where(self.is_rigid, layout.join(sums, terms), own)
+        return jnp.where(self.is_rigid, layout.block_sum(terms), own)
 
     def completed(self, factors: Element) -> Element:
         """The factors of all rows, from those of the free ones."""
-        if np.all(self.parents[0] == self.parents[1]):
+        if not self._has_parents:
             return factors
         first, second = (take(factors, own) for own in self.parents)
-        return second * (first / second) ** self.share.astype(factors.dtype)
+        if np.all(self.share == 0.5):
+            return jnp.where(first == second, first, jnp.sqrt(first) * jnp.sqrt(second))
+        share = self.share.astype(factors.dtype)
+        return jnp.where(first == second, first, first**share * second ** (1 - share))
 
     def rounded(self, factors: Element) -> Element:
         """As `completed`, in powers of two. Only the z of a power cone cannot have one."""
-        rounded = self.completed(power_of_two(factors))
-        if not self.is_matrix.any():
-            return rounded
-        first, second = (take(power_of_two(jnp.sqrt(factors)), own) for own in self.parents)
-        return jnp.where(self.is_matrix, first * second, rounded)
+        if not self._has_parents:
+            return power_of_two(factors)
+        squares = power_of_two(jnp.sqrt(factors)) ** 2
+        return self.completed(jnp.where(self.is_flexible, squares, power_of_two(factors)))
 
-    def shear(self, factors: Element) -> Shear:
-        """What must go before these factors."""
-        if not len(self.pairs.rows):
-            return Shear(None, self.pairs)
+    @property
+    def _has_parents(self) -> bool:
+        return bool(np.any(self.parents[0] != self.parents[1]))
+
+    @property
+    def _third_rows(self) -> np.ndarray:
+        """For the sheared row of each exponential cone, its last. Other rows have themselves."""
         last = np.arange(self.layout.dim)
         last[self.pairs.rows] = np.maximum(self.pairs.rows, self.pairs.columns) + 1
-        return Shear(jnp.log(take(factors, last) / factors), self.pairs)
+        return last
+
+
+def kind_of(form: Form) -> tuple[Layout, bool, bool]:
+    """The arguments of `automorphisms` for a form."""
+    return form.layout, form.softness is not None, form.may_be_rotated
+
+
+def has_plain_norms(problem: Problem) -> bool:
+    """Whether it has second-order cones, and its pattern shows none to read (u + v, u − v, …)."""
+    if isinstance(problem, StandardProgram) or not isinstance(problem.A, SparseMatrix):
+        return False
+    layout, pattern = problem.cone.layout, problem.A.pattern
+    turns, n = automorphisms(layout.stacked, False, True).turns, np.int64(pattern.shape[1])
+    rows = np.argsort(layout.order)[pattern.rows]
+    is_turned = np.isin(rows, turns.rows)
+    own, other = (
+        at[is_turned] * n + pattern.columns[is_turned] for at in (rows, partners(turns)[rows])
+    )
+    return len(turns.rows) > 0 and not np.isin(own, other).any()
 
 
 @functools.lru_cache(PLANS_KEPT)
-def automorphisms(layout: Layout) -> Automorphisms:
+def automorphisms(
+    layout: Layout, is_smoothed: bool = False, may_be_rotated: bool = False
+) -> Automorphisms:
+    """Smoothing takes the exponential of a symmetric block, and that allows one factor alone."""
     m = layout.dim
     is_rigid, parents, share = np.zeros(m, bool), np.tile(np.arange(m), (2, 1)), np.full(m, 0.5)
-    sheared = [np.zeros((2, 0), int)]
+    sheared, turned = [np.zeros((2, 0), int)], [np.zeros((2, 0), int)]
     for stack in layout.stacks:
         block, rows = stack.block, np.arange(m)[stack.rows].reshape(stack.copies, -1)
-        if isinstance(block, Hermitian):
+        if isinstance(block, Hermitian) and not is_smoothed:
             diagonal = rows[:, np.equal(*block.pairs)]
             parents[:, rows] = [diagonal[:, side] for side in block.pairs]
+        elif isinstance(block, SecondOrder) and may_be_rotated and not is_smoothed:
+            parents[:, rows[:, 2:]] = rows.T[:2, :, None]
+            turned += [rows.T[[0, 1]], rows.T[[1, 0]]]
         elif isinstance(block, PowerBlock):
             parents[:, rows[:, 2]], share[rows[:, 2]] = rows.T[:2], block.alphas
         elif isinstance(block, ExponentialBlock):
@@ -128,7 +186,6 @@ def automorphisms(layout: Layout) -> Automorphisms:
             sheared.append(rows.T[[1, 0] if block.is_dual else [0, 1]])
         else:
             is_rigid[rows] = block.dim > 1
-    is_matrix = layout.per_row(lambda block: isinstance(block, Hermitian), bool)
-    targets, sources = np.concatenate(sheared, axis=1)
-    pairs = Pattern(targets, sources, (m, m))
-    return Automorphisms(layout, is_rigid, is_matrix, parents, share, pairs)
+    places = (np.concatenate(own, axis=1) for own in (sheared, turned))
+    pairs, turns = (Pattern(rows, columns, (m, m)) for rows, columns in places)
+    return Automorphisms(layout, is_rigid, parents, share, pairs, turns)

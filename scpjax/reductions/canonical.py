@@ -116,7 +116,8 @@ def canonical(problem: Problem, data_dtype: DTypeLike | None = None) -> Canonica
         rows = _Rows(active, offset, layout, -1 if problem.negated else 1)
         return Canonical(form, rows, valid & b_valid & objective_valid)
 
-    objective = Smooth.of(problem.f, problem.args, jnp.zeros(A.shape[1], A.dtype))
+    like = jnp.zeros(A.shape[1], A.dtype)
+    objective = Smooth.of(problem.f, problem.args, like, getattr(problem.f, "dtype", A.dtype))
     form = Form(objective, A, b, active, layout.stacked)
     start, in_domain = _domain_point(*lax.stop_gradient((form, problem.x0)))
     rows = _Rows(active, jnp.zeros((), A.dtype), layout)

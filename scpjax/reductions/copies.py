@@ -11,18 +11,15 @@ from typing import cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from scpjax.algebra.layout import Layout
 from scpjax.arrays import merge, sum_at, take
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.linalg.matrix import Vector, diagonal, take_rows
+from scpjax.linalg.matrix import diagonal, take_rows
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
-from scpjax.problems import Problem
 from scpjax.reductions.reduction import Reduction
 from scpjax.solution import Status
 
@@ -120,48 +117,6 @@ def find_copies(form: Form) -> Places | None:
     return _places(form.A.pattern, form.layout.equalities)
 
 
-def forced_values(problem: Problem, form: Form) -> Vector | None:
-    """Each x at a bound that keeps its copy from zero, and that copy there. Other entries are zero.
-
-    In ‖x − a‖² with x ≥ 0, a mask of a = −10⁹ is a constant 10¹⁸ that would hide all other terms.
-    This origin removes it, and costs no digits because t lies beyond it. The pattern comes from
-    the problem, since a small form keeps none.
-    """
-    if (found := bounded_copies(problem)) is None:
-        return None
-    A = cast(SparseMatrix, take_rows(problem.A, problem.cone.layout.order))
-    pattern, (own, other, bound) = A.pattern, found
-    data, b = lax.stop_gradient((A.data.astype(form.b.dtype), form.b))
-    d, a, c = (take(data, entries) for entries in (own, other, bound))
-    x = take(b, pattern.rows[bound]) / c
-    t = (take(b, pattern.rows[own]) - a * x) / d
-    is_forced = take(form.active, pattern.rows[bound]) & jnp.isfinite(t) & (a * c * d * t > 0)
-    # Of several bounds, the one that pushes t furthest is the one that holds.
-    push, zero = jnp.where(is_forced, jnp.abs(t), 0), jnp.zeros(A.shape[1], b.dtype)
-    most = take(zero.at[pattern.columns[other]].max(push), pattern.columns[other])
-    holds, places = jnp.tile(is_forced & (push == most), 2), pattern.columns[np.append(own, other)]
-    origin = (zero - jnp.inf).at[places].max(jnp.where(holds, jnp.append(t, x), -jnp.inf))
-    return jnp.where(origin > -jnp.inf, origin, 0)
-
-
-def bounded_copies(problem: Problem) -> tuple[Indices, Indices, Indices] | None:
-    """The places of d, a and a bound's entry, for each plain bound on an x that has a copy."""
-    if not isinstance(problem.A, SparseMatrix) or getattr(problem, "P", None) is None:
-        return None
-    A, layout = problem.A.pattern, problem.cone.layout
-    pattern = Pattern(np.argsort(layout.order)[A.rows], A.columns, A.shape)
-    own, other = _entries(pattern, layout.equalities)
-    is_alone = np.bincount(pattern.rows, minlength=layout.dim) == 1
-    bounds = np.flatnonzero((is_alone & layout.is_half_line)[pattern.rows])
-    of_copies, of_bounds = (
-        scipy.sparse.eye_array(A.shape[1], format="csr")[pattern.columns[entries]]
-        for entries in (other, bounds)
-    )
-    which, bound = (of_copies @ of_bounds.T).nonzero()
-    return (own[which], other[which], bounds[bound]) if len(which) else None
-
-
-@functools.lru_cache(PLANS_KEPT)
 def _entries(A: Pattern, equalities: int) -> tuple[Indices, Indices]:
     """The places of each copy's d and a."""
     m, n = A.shape

@@ -18,14 +18,13 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
-from scpjax.algebra.layout import Layout
 from scpjax.arrays import or_one, power_of_two, take
 from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, Packed, highest, lowest, together, total
 from scpjax.linalg.matrix import Vector, largest_entries, scale, transpose_times
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.parallel.batching import select, when
-from scpjax.reductions.automorphisms import automorphisms
+from scpjax.reductions.automorphisms import Automorphisms
 
 # Each pass of Ruiz's method halves the imbalance in the exponents, so these undo a factor of 2¹⁰⁰.
 RUIZ_PASSES = 8
@@ -49,11 +48,11 @@ class _Passes(Packed):
 
 
 def equilibrate(
-    layout: Layout, A: Matrix, curvature: Vector | None, b: Element, q: Vector
+    maps: Automorphisms, A: Matrix, curvature: Vector | None, b: Element, q: Vector
 ) -> tuple[Element, Vector]:
-    """The factors of the rows and the columns. `curvature` is the diagonal of P."""
-    plain = _ruiz(layout, A, curvature)
-    *balanced, differs = _balance(layout, jax.tree.map(jnp.abs, A), curvature, *plain)
+    """The factors of the rows, which come turned, and the columns. `curvature` is P's diagonal."""
+    plain = _ruiz(maps, A, curvature)
+    *balanced, differs = _balance(maps, jax.tree.map(jnp.abs, A), curvature, *plain)
 
     def arrays(row: Element, column: Vector) -> list[Array]:
         data = [*jax.tree.leaves(scale(A, row, column)), row * b, column * q]
@@ -100,7 +99,7 @@ def _octave_sums(entries: Array) -> tuple[Scalar, Scalar]:
     return total(counted * _octaves(entries)), total(counted)
 
 
-def _ruiz(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Element, Vector]:
+def _ruiz(maps: Automorphisms, A: Matrix, curvature: Vector | None) -> tuple[Element, Vector]:
     """Bring the largest entry for each factor near 1."""
 
     def balance(carry: tuple) -> tuple:
@@ -116,7 +115,7 @@ def _ruiz(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Element,
         goes_on = ((most > BALANCED) | (least < 1 / BALANCED)) & (last.count + 1 < RUIZ_PASSES)
         return last.replace(count=last.count + 1, goes_on=goes_on), carry[1] * lax.rsqrt(sizes)
 
-    (m, n), maps = A.shape, automorphisms(layout)
+    m, n = A.shape
     may_be_free = not isinstance(A, SparseMatrix) or len(np.unique(A.pattern.columns)) < n
     start = _Passes.of(A.dtype, goes_on=True), jnp.ones(m + n, A.dtype)
     _, factors = lax.while_loop(lambda carry: carry[0].goes_on, balance, start)
@@ -124,13 +123,13 @@ def _ruiz(layout: Layout, A: Matrix, curvature: Vector | None) -> tuple[Element,
 
 
 def _balance(
-    layout: Layout, sizes: Matrix, curvature: Vector | None, row: Element, column: Vector
+    maps: Automorphisms, sizes: Matrix, curvature: Vector | None, row: Element, column: Vector
 ) -> tuple[Element, Vector, Bool[Array, ""]]:
     """Sinkhorn's iteration, towards a mean nonzero of 1 for each factor of [P; A].
 
     The last result is whether that differs much from the factors that it starts at.
     """
-    (m, n), dtype, maps = sizes.shape, sizes.dtype, automorphisms(layout)
+    (m, n), dtype = sizes.shape, sizes.dtype
     pattern = jax.tree.map(jnp.sign, sizes)
     in_row = maps.pooled(pattern @ jnp.ones(n, dtype))
     in_column = transpose_times(pattern, jnp.ones(m, dtype))

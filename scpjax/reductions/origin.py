@@ -1,22 +1,24 @@
-"""A change of origin that takes out of the cost what the equalities cancel.
+"""A change of origin, for x and for the multipliers of linear rows.
 
 Returns near 1 under a budget Σx = 1 are the usual case. What decides the solution is then a small
-part of the cost, and a tolerance relative to the whole would not see it. Any z₀ on the equalities
-gives an equivalent problem with the cost q + Aᵀz₀. In the dual of a standard form the cost is b,
-and the origin of x moves instead, as it does for `copies.forced_values`.
+part of the cost. Any z₀ on the equalities gives an equivalent problem with the cost q + Aᵀz₀, and
+so does one on inequalities that hold at both solutions. In the dual of a standard form the cost is
+b, and the origin of x moves instead.
 """
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
-from scpjax.form.objective import Quadratic, Scalar
-from scpjax.fusion import Flag, dot, highest, length, norm, together
+from scpjax.form.objective import Quadratic
+from scpjax.fusion import Flag, dot, highest, length, together
 from scpjax.linalg.krylov import Iterate, Operator, conjugate_gradients
 from scpjax.linalg.matrix import Vector, transpose_times
+from scpjax.linalg.sparse import Matrix
 from scpjax.reductions.reduction import Reduction
 
 # The origin moves if that leaves less than this share of the cost.
@@ -31,51 +33,52 @@ MAX_STEPS = 200
 class Origin(Reduction):
     """The form's x or z is the caller's less this."""
 
-    x: Vector | None
-    z: Element | None
-    offset: Scalar
+    x: Vector
+    z: Element
 
-    @classmethod
-    def of(cls, form: Form, x: Vector | None, z: Element | None) -> tuple["Origin", Form]:
-        offset = jnp.zeros((), form.b.dtype)
-        if z is not None:
-            objective, offset = form.objective.plus_linear(transpose_times(form.A, z)), -form.b @ z
-            form = dataclasses.replace(form, objective=objective)
-        if x is not None:
-            assert isinstance(form.objective, Quadratic)
-            offset += form.objective.value(x)
-            objective = Quadratic(form.objective.P, form.objective.gradient(x))
-            b = form.b - jnp.where(form.active, form.A @ x, 0)
-            form = dataclasses.replace(form, objective=objective, b=b)
-        return cls(x, z, offset), form
+    def reduce(self, form: Form) -> Form:
+        """Only a quadratic objective allows an origin for x."""
+        objective = form.objective.plus_linear(transpose_times(form.A, self.z))
+        if isinstance(objective, Quadratic):
+            objective = Quadratic(objective.P, objective.gradient(self.x))
+        return dataclasses.replace(form, objective=objective, b=form.b - form.A @ self.x)
+
+    def then(self, other: "Origin") -> "Origin":
+        return Origin(self.x + other.x, self.z + other.z)
+
+    def in_units(self, scaling: Reduction) -> "Origin":
+        x, _, z = scaling.restrict(Point(self.x, jnp.zeros_like(self.z), self.z))
+        return Origin(x, z)
 
     def restrict(self, point: Point) -> Point:
-        return self._moved(point, -1)
+        return Point(point.x - self.x, point.s, point.z - self.z)
 
     def recover(self, point: Point, is_ray: Bool[Array, ""] | bool) -> Point:
-        return self._moved(point, jnp.where(is_ray, 0, 1))
+        x, z = (jnp.where(is_ray, 0, own) for own in (self.x, self.z))
+        return Point(point.x + x, point.s, point.z + z)
 
-    def recover_value(self, value: Scalar) -> Scalar:
-        return value + self.offset
 
-    def _moved(self, point: Point, times: Array | int) -> Point:
-        x, s, z = point
-        return Point(
-            x if self.x is None else x + times * self.x,
-            s,
-            z if self.z is None else z + times * self.z,
-        )
+def absorbed(A: Matrix, b: Array, curvature: Vector) -> tuple[Vector, Array]:
+    """The x of least cost with Ax = b, and its multipliers, among variables with a `curvature`.
+
+    Each of them must be in one row alone, as the residual of a sum of squares is. A mask in that
+    sum then becomes a linear cost, without the huge constant that would hide all other terms.
+    """
+    softness = jnp.where(curvature > 0, 1 / curvature, 0)
+    in_rows = jax.tree.map(jnp.square, A) @ softness
+    y = jnp.where(in_rows > 0, b / in_rows, 0)
+    return softness * transpose_times(A, y), y
 
 
 def cancel(
     times: Operator, transposed: Operator, cost: Array, limits: Array, eps: float
-) -> tuple[Array, Array, Scalar]:
-    """The y that makes cost − My least, that remainder, and the largest entry of the cost.
+) -> tuple[Array, Array]:
+    """The y that makes cost − My least, and that remainder.
 
-    If little is won, or an entry of the remainder is over its limit, they are zero, the cost and
-    zero. `times` and `transposed` apply M and Mᵀ, and `eps` is the rounding unit of the data.
+    If little is won, or an entry of the remainder is over its limit, they are zero and the cost.
+    `times` and `transposed` apply M and Mᵀ, and `eps` is the rounding unit of the data.
     """
-    info, (peak, size) = jnp.finfo(cost.dtype), together(norm(cost), length(cost))
+    info, (size,) = jnp.finfo(cost.dtype), together(length(cost))
     unit, noise = cost / jnp.maximum(size, info.tiny), ROUNDING_UNITS * info.eps
 
     def goes_on(iterate: Iterate) -> Flag:
@@ -90,5 +93,4 @@ def cancel(
     left = unit - times(normal.solution)
     share, excess = together(dot(left, left), highest(size * jnp.abs(left) - limits))
     moves = (share < WORTHWHILE**2) & (share > (ROUNDING_UNITS * eps) ** 2) & (excess == 0)
-    y, remainder = jnp.where(moves, size * normal.solution, 0), jnp.where(moves, size * left, cost)
-    return y, remainder, jnp.where(moves, peak, 0)
+    return jnp.where(moves, size * normal.solution, 0), jnp.where(moves, size * left, cost)

@@ -1,199 +1,153 @@
-"""Units from a solution, where equilibration could only take them from the data.
+"""An origin and units from a point, where equilibration could only take them from the data.
 
-A budget of 10⁶ inside a logarithm, a mask of −10⁹ or a weight of 10⁻¹⁰ leaves the solution with
-sizes of its own. Two rules bring them back.
+A level of 10⁶ in x, a price of 10¹² that is paid, or a budget of 10⁹ inside a logarithm leaves the
+solution with sizes of its own. Two steps bring it back to size 1.
 
-The unit of the cost is the *least* that matters to any variable with a cost, so no outlier can set
-it. That variable's *level* is the size of the terms in its row of ∇f + Aᵀz, times its own size.
+The origin takes over whatever x, and the multipliers of linear rows, have beyond the scale that is
+still to be resolved. This is the iterative refinement of Gleixner, Steffy and Wolter.
 
-Each row and column then has a primal and a dual size, of which a factor lowers one and raises the
-other. A small size may be a zero and says nothing, so only a large one moves the factor.
+Each row and column then has a primal and a dual size, and gets the factor that makes them equal.
+Their product, which no factor changes, is its *level*. The central path starts from those levels,
+and so resolves them all at one pace.
 """
 
-import dataclasses
+import functools
+import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from scpjax.algebra.blocks import Element
-from scpjax.arrays import power_of_two
-from scpjax.form import Form, Point
-from scpjax.form.objective import Quadratic, Scalar
-from scpjax.fusion import Flag, Packed, highest, lowest, together, total
-from scpjax.linalg.matrix import Vector, diagonal, transpose_times
-from scpjax.reductions.automorphisms import automorphisms
+from scpjax.arrays import or_one, power_of_two
+from scpjax.form import Point
+from scpjax.form.objective import Scalar
+from scpjax.fusion import Flag, highest, norm, together
+from scpjax.linalg.matrix import Vector, diagonal, largest_entries, scale, transpose_times
+from scpjax.reductions.origin import Origin
 from scpjax.reductions.scaling import Scaling
+from scpjax.reductions.terms import MARGIN, Magnitudes, Sides, Terms
 
-# A size up to this is as good as 1, and so is a level within this factor of it.
-LARGE = 16.0
-# A factor moves by at most this at a time, so that a runaway point overflows nothing.
-MAX_MOVE = {"float64": 1e30, "float32": 1e6}
-# A cost below this share of the largest term of the objective cannot be told from zero.
-FAINTEST = {"float64": 1e-10, "float32": 1e-5}
+# x and z may still move by this many times the residual.
+REACH = 1e3
+# The rows tell which inequalities hold if their error is under this, or this times the columns'.
+RESOLVED, LAG = 1e-8, 100.0
+# No level is below this share of the highest, so that a zero moves no factor without end.
+LEAST_LEVEL = {"float64": 1e-14, "float32": 1e-6}
 
 
-class Rescaled(NamedTuple):
-    """New units, and the cost to iterate on in them.
+class Fit(NamedTuple):
+    """New units, as factors on the present ones; and in those, the origin and the levels.
 
     Attributes:
-        is_unresolved: Some level lay below what the point's accuracy can tell.
-        move: The most that any factor has changed, as a ratio.
+        move: The most that any unit changes, as a ratio.
+        shift: The most that the origin does, in the new units.
     """
 
     scaling: Scaling
-    cost: Vector
-    is_unresolved: Flag
-    move: Scalar
-
-
-class _Terms(NamedTuple):
-    """The sizes of a point and of the data at it, in the present units."""
-
-    x: Vector
-    z: Element
-    q: Vector
-    b: Element
-    in_rows: Element
-    """|A||x| + |b|."""
-    pull: Vector
-    """|A|ᵀ|z|. An entry of z that vanishes inside a block has the size of its neighbours here."""
-    curvature: Vector
-    reach: Vector
-    """|x|, or more: an entry that vanishes in a matrix has the size of its neighbours here."""
-
-
-class _Levels(Packed):
-    floor: Scalar
-    """The least that can be told from zero."""
-    error: Scalar
-    resolved: Scalar
-    """The least that this error leaves accurate."""
-    unit: Scalar
-    is_unresolved: Flag
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Rescaler:
-    """For one unscaled form with a quadratic objective. In a dual one, the caller's cost is b."""
-
-    form: Form
-    is_dual: bool
-    tol: Any
-    epigraph_signs: Vector
+    origin: Origin
+    levels: Element
+    move: Scalar | float
+    shift: Scalar | float
 
     @classmethod
-    def of(cls, form: Form, is_dual: bool, tol: Any) -> "Rescaler":
-        """A variable that can only make room in the cone is an epigraph, or a hypograph."""
-        inward, signs = np.sign(form.layout.identity), jax.tree.map(jnp.sign, form.A)
-        room = transpose_times(signs, jnp.asarray(inward, form.b.dtype))
-        pattern = jax.tree.map(lambda entries: jnp.sign(jnp.abs(entries)), form.A)
-        entries = transpose_times(pattern, jnp.ones_like(form.b))
-        return cls(form, is_dual, tol, jnp.where(jnp.abs(room) == entries, -jnp.sign(room), 0))
-
-    def __call__(
-        self, scaling: Scaling, cost: Vector, point: Point, error: Any, aims: Flag | bool
-    ) -> Rescaled:
-        """Fit the units to a point that was found for this `cost`, with this `error` in it.
-
-        If it `aims`, they are for a solve that will resolve every level. Otherwise they go no
-        further than the point has.
-        """
-        layout, at = self.form.layout, self._terms(scaling, cost, point)
-        overlaps = jnp.where(self.form.active, point.s * point.z, 0) / scaling.objective_unit
-        levels = self._levels(at, overlaps, error)
-        if self.is_dual:
-            each = jnp.where(at.b > 0, layout.block_max(at.in_rows * jnp.maximum(at.z, 1)), jnp.inf)
-            is_faint = jnp.zeros(len(each), bool)
-        else:
-            # The faintest cost keeps an epigraph on its boundary, as any greater weight would.
-            sign = jnp.where(cost == 0, self.epigraph_signs, jnp.sign(cost))
-            each, is_faint, q = self._of_variables(at, levels, sign != 0)
-            cost = jnp.where(is_faint, sign * q * scaling.objective_unit / scaling.units.x, cost)
-            at = at._replace(q=q)
-
-        least, faint = together(lowest(each), highest(is_faint.astype(cost.dtype)))
-        least = jnp.where(least < jnp.inf, jnp.maximum(least, levels.floor), 1)
-        is_unresolved = (least**2 < self.tol) & ((least < levels.resolved) | (faint > 0))
-        least = jnp.where(aims, least, jnp.maximum(least, jnp.fmin(levels.error, 1)))
-        unit = power_of_two(jnp.clip(1, least / LARGE, least * LARGE))
-        levels = levels.replace(unit=unit, is_unresolved=is_unresolved)
-        scaling, move = self._moved(scaling, at, levels)
-        return Rescaled(scaling, cost, levels.is_unresolved, move)
-
-    def _terms(self, scaling: Scaling, cost: Vector, point: Point) -> _Terms:
-        form, units, maps = self.form, scaling.units, automorphisms(scaling.layout)
-        assert isinstance(form.objective, Quadratic)
-        sizes, P = jax.tree.map(jnp.abs, form.A), form.objective.P
-        active, per_x = form.active.astype(cost.dtype), units.x / scaling.objective_unit
-        x, z, b = jnp.abs(point.x), active * jnp.abs(point.z), active * jnp.abs(form.b) / units.s
-        pulling = z if form.layout.is_polyhedral else units.z * maps.spread(z / units.z)
-        in_rows, reach = active * (sizes @ x) / units.s + b, x / units.x
-        if maps.is_matrix.any():
-            felt = transpose_times(sizes, active / (units.s * jnp.maximum(maps.spread(in_rows), 1)))
-            reach = jnp.maximum(reach, jnp.where(felt > 0, 1 / (units.x * felt), 0))
-        return _Terms(
-            *(x / units.x, z / units.z, per_x * jnp.abs(cost), b),
-            in_rows=in_rows,
-            reach=reach,
-            pull=per_x * transpose_times(sizes, pulling),
-            curvature=jnp.zeros_like(x) if P is None else per_x * units.x * jnp.abs(diagonal(P)),
-        )
-
-    def _levels(self, at: _Terms, overlaps: Element, error: Any) -> _Levels:
-        *terms, flattest, overlap = together(
-            *(highest(at.x * at.q), highest(at.b * at.z)),
-            lowest(jnp.where(at.curvature > 0, at.curvature, jnp.inf)),
-            total(overlaps),
-        )
-        # Where a quadratic fits exactly, all terms vanish.
-        flattest = jnp.where(flattest < jnp.inf, jnp.minimum(flattest, 1), 0)
-        floor = FAINTEST[at.x.dtype.name] * jnp.maximum(jnp.maximum(*terms), flattest)
-        error = jnp.maximum(jnp.abs(overlap) / max(self.form.layout.degree, 1), error)
-        return _Levels.of(at.x.dtype, floor=floor, error=error, resolved=error / self.tol**0.5)
-
-    def _of_variables(
-        self, at: _Terms, levels: _Levels, may_rise: Array
-    ) -> tuple[Vector, Array, Vector]:
-        """Each level, or inf; whether it is too faint; and |q|, raised to the floor there."""
-        size = jnp.maximum(at.x, 1)
-        # A smaller pull may be all error.
-        is_felt = at.pull * size > jnp.maximum(levels.resolved, levels.floor / self.tol**0.5)
-        is_faint = may_rise & (at.curvature == 0) & ~is_felt & (at.q * size < levels.floor)
-        q = jnp.where(is_faint, levels.floor / size, at.q)
-        each = (q + at.curvature * size + jnp.where(is_felt, at.pull, 0)) * size
-        return jnp.where((q > 0) | (at.curvature > 0), each, jnp.inf), is_faint, q
-
-    def _moved(self, scaling: Scaling, at: _Terms, levels: _Levels) -> tuple[Scaling, Scalar]:
-        """The scaling with this unit for the objective, and the largest change in it."""
-        unit, own, maps = levels.unit, scaling.sizes, automorphisms(scaling.layout)
-        primal, dual = (unit, 1) if self.is_dual else (1, unit)
-        s, z = maps.tied(at.in_rows), maps.tied(at.z)
-        # In a matrix, the error in the larger of s and z would hide the smaller from z − s.
-        is_paired = (
-            maps.is_matrix & (s * z > LARGE * levels.error) if maps.is_matrix.any() else False
-        )
-        least = jnp.where(is_paired, 1 / LARGE, LARGE).astype(unit.dtype)
-        of_rows = maps.rounded(_factor(s / primal, z / dual, least))
-        of_columns = power_of_two(1 / _factor(at.reach / primal, (at.q + at.pull) / dual))
-        of_rows, of_columns = lax.optimization_barrier((of_rows, of_columns))
-        own = own.replace(
-            primal=own.primal * primal, dual=own.dual * dual, cancelled=own.cancelled / unit
-        )
-        moves = together(*(highest(jnp.maximum(f, 1 / f)) for f in (of_rows, of_columns)))
-        move = jnp.maximum(jnp.maximum(*moves), jnp.maximum(unit, 1 / unit))
-        return Scaling(scaling.row * of_rows, scaling.column * of_columns, own, maps.layout), move
+    def only(cls, scaling: Scaling) -> "Fit":
+        """These units, for a pass that starts afresh."""
+        origin = Origin(jnp.zeros_like(scaling.column), jnp.zeros_like(scaling.row))
+        return cls(scaling, origin, jnp.ones_like(scaling.row), math.inf, 0.0)
 
 
-def _factor(primal: Array, dual: Array, least: Array | float = LARGE) -> Array:
+def fit(
+    data: Magnitudes, present: Scaling, origin: Origin, point: Point, is_near: Any, aims: Any
+) -> Fit:
+    """Suit a point of `data.form`, which `is_near` a solution if its residuals are small in norm.
+
+    If it `aims`, that is for a pass that will resolve more. Otherwise it is for the derivative at
+    this point, where an error must stay far below the sizes.
+    """
+    form, maps, at = data.form, data.maps, data.at(point)
+    layout, overlap = form.layout, jnp.abs(point.s @ point.z) / max(form.layout.degree, 1)
+
+    def excess_at(x: Vector, s: Element, z: Element) -> Sides:
+        dual = form.objective.gradient(x) + transpose_times(form.A, z)
+        return data.excess(at, Sides(form.A @ x + s - form.b, dual))
+
+    # With the lesser side of each half-line in them, the residuals show all that is unresolved.
+    x, s, z = data.complementary(point, at, jnp.inf)
+    excess = excess_at(x, s, z)
+    errors, left = together(data.errors(at, excess_at(*point)), Sides(*map(norm, excess)))
+    most_x, most_z = _reach(data, at, x, errors, Sides(*(aims * size for size in left)), is_near)
+    kept_x, kept_z = jnp.clip(x, -most_x, most_x), jnp.clip(z, -most_z, most_z)
+    kept_z = jnp.where(layout.is_curved, z, kept_z)
+    # If the rows lag, some price may have been lowered in error.
+    kept_z += jnp.where(layout.is_half_line & aims & _rows_lag(errors), origin.z, 0)
+
+    # What is left of b and q is no larger than the other terms and the residual.
+    in_x, in_z = jnp.abs(kept_x), jnp.where(layout.is_curved, at.z, jnp.abs(kept_z))
+    rows, columns = data.sums(in_x, in_z, Sides(at.s + excess.rows, excess.columns))
+    # An entry that happens to vanish is as large as it could be without showing in any row.
+    in_x = jnp.maximum(in_x, _unnoticed(data, rows, 1))
+    columns += 0 if data.P is None else diagonal(data.P) * in_x
+    in_z = maps.tied(jnp.maximum(in_z, _unnoticed(data, columns, 0)))
+    primal, *tops = together(
+        highest(in_x), highest(in_x * columns), highest(layout.is_curved * at.s * at.z)
+    )
+    primal, top = power_of_two(primal), or_one(jnp.maximum(*tops))
+    dual = power_of_two(top / primal)
+
+    blur = jnp.maximum(overlap / top, jnp.maximum(left.rows / primal, left.columns / dual))
+    least = jnp.clip(MARGIN * blur, LEAST_LEVEL[x.dtype.name], 1)
+    least = jnp.where(aims, least, jnp.sqrt(least))
+    rows, in_z = rows / primal, jnp.minimum(in_z / dual, 1 / (rows / primal))
+    row = jnp.where(form.active, maps.rounded(_factor(rows, in_z, least)) / primal, 1)
+    column = primal / power_of_two(_factor(in_x / primal, columns / dual, least))
+    # A column may be faint at this point and not at the next, so its entries must not grow.
+    most = MARGIN * _unnoticed(data, 1 / row, 1)
+    column = jnp.where(most > 0, jnp.minimum(column, power_of_two(most)), column)
+    scaling = present.with_units(row, column, primal * dual)
+    origin = Origin(x - kept_x, z - kept_z).in_units(scaling)
+    factors = [jnp.maximum(f, 1 / f) for f in (row, column, dual)]
+    ratios, distances = together([*map(norm, factors)], [norm(origin.x), norm(origin.z)])
+    move, shift = functools.reduce(jnp.maximum, ratios), jnp.maximum(*distances)
+    return Fit(scaling, origin, layout.block_max(jnp.maximum(rows * in_z, least)), move, shift)
+
+
+def _reach(
+    data: Magnitudes, at: Terms, x: Vector, errors: Sides, left: Sides, is_near: Any
+) -> Sides:
+    """How much of x, and of the multipliers of linear rows, the origin should leave.
+
+    To take from an inequality's multiplier lowers its price, which is harmless only if it holds at
+    the solution. So that waits until the rows are no less resolved than the columns.
+    """
+    bends = jnp.zeros_like(x) if data.P is None else diagonal(data.P)
+    bent, largest = together(highest(bends * jnp.abs(x)), highest(at.z))
+    most_z = REACH * jnp.maximum(jnp.maximum(left.columns, at.curved.columns), bent)
+    lowers = is_near & (most_z > 0) & ~_rows_lag(errors)
+    # To move x is always harmless. On linear rows alone it serves only where lowering does not.
+    moves = ~(lowers & (most_z < largest)) | (not data.form.layout.is_polyhedral)
+    most_x = jnp.maximum(MARGIN * at.curved.rows, moves * REACH * left.rows)
+    return Sides(
+        jnp.where(is_near & (most_x > 0), most_x, jnp.inf), jnp.where(lowers, most_z, jnp.inf)
+    )
+
+
+def _rows_lag(errors: Sides) -> Flag:
+    return errors.rows > jnp.maximum(LAG * errors.columns, RESOLVED)
+
+
+def _unnoticed(data: Magnitudes, sums: Array, side: int) -> Array:
+    """For each row (side 0) or column, the multiple of it that is within the other side's sums."""
+    factors = [jnp.ones(length, sums.dtype) for length in data.A.shape]
+    factors[1 - side] = 1 / (sums + jnp.finfo(sums.dtype).tiny ** 0.5)
+    shares = largest_entries(scale(data.A, *factors))[side]
+    return jnp.where(shares > 0, 1 / shares, 0)
+
+
+def _factor(primal: Array, dual: Array, least: Scalar) -> Array:
     """The factor that multiplies the primal size and divides the dual one.
 
-    They end up equal, unless that takes the larger one below `least`.
+    They end up equal, unless their level is below `least`: the smaller may then be a zero.
     """
-    most = MAX_MOVE[primal.dtype.name]
-    primal, dual = (jnp.fmin(jnp.fmax(size, 0), most) for size in (primal, dual))
-    limit = jnp.maximum(least, jnp.sqrt(primal * dual))
-    return jnp.maximum(dual, limit) / jnp.maximum(primal, limit)
+    limit = jnp.sqrt(jnp.maximum(least, primal * dual))
+    return or_one(jnp.maximum(dual, limit) / jnp.maximum(primal, limit))

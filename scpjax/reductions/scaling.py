@@ -1,9 +1,10 @@
 """The change of units that brings A, b and the objective to size 1.
 
-Every factor is a power of two, so this scaling rounds nothing.
+The factors are powers of two wherever the cone allows, and then round nothing.
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple, cast
 
 import equinox as eqx
@@ -15,16 +16,17 @@ from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
-from scpjax.arrays import power_of_two
+from scpjax.arrays import power_of_two, take
 from scpjax.form import Form, Point, Softness
 from scpjax.form.objective import Quadratic, Scalar
-from scpjax.fusion import Flag, Packed, length, lowest, norm, together
-from scpjax.linalg.matrix import Vector, diagonal, take_rows, transpose_times
-from scpjax.linalg.scaled import Scaled, Shear
+from scpjax.fusion import Flag, highest, length, lowest, norm, together
+from scpjax.linalg.matrix import Vector, diagonal, scale, take_rows, transpose_times
+from scpjax.linalg.scaled import Scaled
 from scpjax.linalg.sparse import Matrix
-from scpjax.reductions.automorphisms import automorphisms
+from scpjax.parallel.batching import either
+from scpjax.reductions.automorphisms import Automorphisms, automorphisms, kind_of
 from scpjax.reductions.equilibration import equilibrate
-from scpjax.reductions.origin import Origin, cancel
+from scpjax.reductions.origin import Origin, absorbed, cancel
 from scpjax.reductions.reduction import Chain, Reduction
 
 # An upper bound counts in full towards the size of x up to NEAR times the rest of b. From FAR times
@@ -36,101 +38,101 @@ LOOSEST = 256.0
 QUADRATIC_SHARE = 0.1
 
 
-class Sizes(Packed):
-    primal: Scalar
-    dual: Scalar
-    cancelled: Scalar
-    """The size, in scaled units, of the cost that a change of origin took out."""
-    outlier: Scalar
-    """That of the costs that `dual` has left out, or 1."""
-
-
 class Scaling(Reduction):
-    """The scaled data are RA diag(column), Rb/primal and column·q/dual. R is diag(row)·shear."""
+    """The scaled data are RA·diag(column), Rb and column·q/cost, where R has the factors `row`."""
 
     row: Element
     column: Vector
-    sizes: Sizes
-    layout: Layout = eqx.field(static=True)
+    cost: Scalar
+    kind: tuple[Layout, bool, bool] = eqx.field(static=True)
 
     @property
-    def shear(self) -> Shear:
-        return automorphisms(self.layout).shear(self.row)
+    def maps(self) -> Automorphisms:
+        return automorphisms(*self.kind)
 
     @property
-    def units(self) -> Point:
-        """What 1 in a scaled x, s and z is in the caller's units, but for the shear."""
-        primal, dual = self.sizes.primal, self.sizes.dual
-        return Point(primal * self.column, primal / self.row, dual * self.row)
+    def ones(self) -> tuple[Element, Vector]:
+        """What 1 in the caller's b and q becomes."""
+        return self.row, self.column / self.cost
 
     @property
-    def objective_unit(self) -> Scalar:
-        return self.sizes.primal * self.sizes.dual
+    def sides_apart(self) -> Scalar | float:
+        """The largest ratio between the factors of a second-order cone's two sides."""
+        turns = self.maps.turns
+        if not len(turns.rows):
+            return 1.0
+        return together(highest(take(self.row, turns.rows) / take(self.row, turns.columns)))[0]
+
+    def with_units(self, row: Element, column: Vector, cost: Scalar) -> "Scaling":
+        return dataclasses.replace(self, row=row, column=column, cost=cost)
+
+    def then(self, other: "Scaling") -> "Scaling":
+        return jax.tree.map(jnp.multiply, self, other)
 
     def reduce(self, form: Form, lazily: bool) -> Form:
         """The scaled form. If `lazily`, A is scaled at each product and can stay shared."""
-        units, A = self.units, Scaled(form.A, self.row, self.column, self.shear)
-        softness = form.softness
+        A, softness = Scaled(form.A, self.maps.of(self.row), self.column), form.softness
         if softness is not None:
-            log_centre = jnp.where(form.active, softness.log_centre - jnp.log(units.z), 0)
-            softness = Softness(softness.width / units.s, log_centre)
+            log_centre = softness.log_centre - jnp.log(self.cost * self.row)
+            softness = Softness(softness.width * self.row, jnp.where(form.active, log_centre, 0))
         return dataclasses.replace(
             form,
-            objective=form.objective.scaled(units.x, 1 / self.objective_unit),
+            objective=form.objective.scaled(self.column, 1 / self.cost),
             A=cast(Matrix, A) if lazily else A.formed(),
-            b=self.shear.times(form.b) / units.s,
+            b=A.rows.times(form.b),
             softness=softness,
         )
 
     def restrict(self, point: Point) -> Point:
-        (x, s, z), units, shear = point, self.units, self.shear
-        s, z = shear.times(s), shear.inverse.transpose_times(z)
-        return Point(x / units.x, s / units.s, z / units.z)
+        (x, s, z), rows = point, self.maps.of(self.row)
+        return Point(x / self.column, rows.times(s), rows.inverse.transpose_times(z) / self.cost)
 
     def recover(self, point: Point, is_ray: Bool[Array, ""] | bool) -> Point:
-        (x, s, z), shear = map(jnp.multiply, point, self.units), self.shear
-        return Point(x, shear.inverse.times(s), shear.transpose_times(z))
+        (x, s, z), rows = point, self.maps.of(self.row)
+        return Point(x * self.column, rows.inverse.times(s), rows.transpose_times(z) * self.cost)
 
     def recover_value(self, value: Scalar) -> Scalar:
-        return self.objective_unit * value
-
-
-class Conditioning(NamedTuple):
-    """An origin and units for a form. Any would give the same solution, so they are constants."""
-
-    x: Vector | None
-    z: Element | None
-    scaling: Scaling
-    reach: tuple[Vector, Element] | None
-    """How large an x and a z the data suggest, if no far bound or outlying cost is discounted."""
-
-    def moved(self, chain: Chain) -> Chain:
-        return chain.then(*Origin.of(chain.form, self.x, self.z))
+        return self.cost * value
 
     def extend(self, chain: Chain) -> Chain:
         """The chain to the scaled form, in which A is scaled at each product."""
-        chain = self.moved(chain)
-        return chain.then(self.scaling, self.scaling.reduce(chain.form, lazily=True))
+        return chain.then(self, self.reduce(chain.form, lazily=True))
+
+
+class Conditioning(NamedTuple):
+    """Units for a form, and an origin in them. Any give the same solution, so they are constants.
+
+    Attributes:
+        has_masks: Whether the units take the largest costs for masks, which is a guess.
+        unmasked: The further scaling that takes that guess back.
+    """
+
+    scaling: Scaling
+    origin: Origin
+    has_masks: Flag
+    unmasked: Scaling
 
 
 def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> Conditioning:
-    """The conditioning for the form of a chain, as one member of a batch."""
+    """The conditioning that the data of a chain's form suggest, as one member of a batch."""
     form, eps = chain.form, float(jnp.finfo(data_dtype).eps)
     layout, gradient, curvature = form.layout, form.objective.gradient(start), _curvature(form)
-    row, column = equilibrate(layout, form.A, curvature, form.b, gradient)
-    b, gradient, cancelled = row * form.b, column * gradient, jnp.zeros((), row.dtype)
-    x = z = None
-    if chain.is_dual:
-        A = Scaled(form.A, jnp.where(form.active, row, 0), column)
-        x, b, cancelled = cancel(A.__matmul__, A.__rmatmul__, b, _near(b, row), eps)
-        x = column * x
-    elif k := layout.equalities:
-        A = Scaled(take_rows(form.A, np.arange(k)), row[:k], column)
-        limits = _near(gradient, column)
-        y, gradient, cancelled = cancel(A.__rmatmul__, A.__matmul__, gradient, limits, eps)
-        z = jnp.pad(-row[:k] * y, (0, layout.dim - k))
-
+    maps = automorphisms(*kind_of(form))
+    turned, b = maps.turn(form.b.dtype).of_matrix(form.A), maps.turned(form.b)
+    row, column = equilibrate(maps, turned, curvature, b, gradient)
+    b, gradient, x, z = row * b, column * gradient, jnp.zeros_like(column), jnp.zeros_like(row)
     curvature = jnp.zeros_like(column) if curvature is None else column**2 * curvature
+    if chain.is_dual:
+        A = scale(turned, jnp.where(form.active, row, 0), column)
+        x, b = cancel(A.__matmul__, partial(transpose_times, A), b, _near(b, row), eps)
+    elif k := layout.equalities:
+        A, y = scale(take_rows(form.A, np.arange(k)), row[:k], column), z[:k]
+        if _curvature(form) is not None:
+            x, y, b, gradient = _without_masks(form, A, row, b, gradient, curvature)
+        limits = _near(gradient, column)
+        more, gradient = cancel(partial(transpose_times, A), A.__matmul__, gradient, limits, eps)
+        z = jnp.pad(-y - more, (0, layout.dim - k))
+
     costs = (jnp.abs(gradient), column), (curvature, column**2)
     plain_slope, *ordinary = together(_size(gradient), *(_ordinary(*own) for own in costs))
     slope, curvature = together(
@@ -142,28 +144,36 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     (bound,) = together(_size(_near_bounds(b, row, layout, free)))
     primal = power_of_two(jnp.where(bound > 0, jnp.maximum(bound, jnp.minimum(free, 1)), free))
     dual = power_of_two(jnp.maximum(slope, QUADRATIC_SHARE * primal * curvature))
-    cancelled /= primal if chain.is_dual else dual
-    outlier = jnp.where(plain_slope > slope, jnp.maximum(plain_slope / dual, 1), 1)
-    sizes = Sizes.of(b.dtype, primal=primal, dual=dual, cancelled=cancelled, outlier=outlier)
-    far = layout.is_half_line & (b > LOOSEST * sizes.primal)
-    shrink = power_of_two(jnp.where(far, LOOSEST * sizes.primal / b, 1))
-    factors = row * shrink, column
-    if not chain.is_dual:
-        factors = _for_masks(form, *factors, b, gradient / sizes.dual, sizes.outlier > 1)
-    reach = sizes.primal * column, sizes.outlier * sizes.dual * row
-    return Conditioning(x, z, Scaling(*factors, sizes, layout), reach)
+    far = layout.is_half_line & (b > LOOSEST * primal)
+    shrink = power_of_two(jnp.where(far, LOOSEST * primal / b, 1))
+    has_masks, plain = plain_slope > jnp.maximum(slope, dual), (row * shrink, column)
+    factors = (
+        plain if chain.is_dual else _for_masks(form, maps, *plain, b, gradient / dual, has_masks)
+    )
+    units = factors[0] / primal, factors[1] * primal, primal * dual
+    scaling = Scaling(*units, kind_of(form))
+    origin = Origin(x * column / scaling.column, z * row / (factors[0] * dual))
+    rows, columns = map(jnp.divide, plain, factors)
+    unmasked = scaling.with_units(rows, columns, power_of_two(plain_slope / dual))
+    return Conditioning(scaling, origin, has_masks, unmasked)
 
 
 def _for_masks(
-    form: Form, row: Element, column: Vector, b: Element, cost: Vector, has_masks: Flag
+    form: Form,
+    maps: Automorphisms,
+    row: Element,
+    column: Vector,
+    b: Element,
+    cost: Vector,
+    has_masks: Flag,
 ) -> tuple[Element, Vector]:
     """Small units for the variables that a huge cost presses against a bound of zero.
 
     Such a variable is as small as its cost is large, and so is a slack that depends on no other.
     That row's factor grows, as do those that are tied to it, and their columns shrink to match.
     """
-    maps, sizes = automorphisms(form.layout), jax.tree.map(jnp.abs, form.A)
-    is_bound = (form.layout.identity > 0) & ~maps.is_rigid
+    sizes, is_turned = jax.tree.map(jnp.abs, form.A), np.isin(np.arange(len(b)), maps.turns.rows)
+    is_bound = (form.layout.identity > 0) & ~maps.is_rigid & ~is_turned
     if not is_bound.any():
         return row, column
     x = column / jnp.maximum(jnp.abs(cost) / LOOSEST, 1)
@@ -177,6 +187,21 @@ def _for_masks(
 def _curvature(form: Form) -> Vector | None:
     P = form.objective.P if isinstance(form.objective, Quadratic) else None
     return None if P is None else jnp.abs(diagonal(P))
+
+
+def _without_masks(
+    form: Form, A: Matrix, row: Element, b: Element, q: Vector, curvature: Vector
+) -> tuple[Vector, Array, Element, Vector]:
+    """If the equalities A hold a mask, the x and multipliers that absorb b; and the new b and q."""
+    k, (ordinary, largest) = A.shape[0], together(_ordinary(jnp.abs(b), row), norm(b[: A.shape[0]]))
+
+    def moved() -> tuple[Vector, Array, Element, Vector]:
+        pattern = jax.tree.map(lambda entries: jnp.sign(jnp.abs(entries)), form.A)
+        is_residual = transpose_times(pattern, jnp.ones_like(b)) == 1
+        x, y = absorbed(A, b[:k], is_residual * curvature)
+        return x, y, b - jnp.pad(A @ x, (0, len(b) - k)), q + curvature * x - transpose_times(A, y)
+
+    return either(largest > FAR * ordinary, moved, lambda: (0 * q, 0 * b[:k], b, q))
 
 
 def _near(costs: Vector, unit: Vector) -> Vector:

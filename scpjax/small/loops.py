@@ -24,7 +24,9 @@ def cross(*factors: Float[Array, "m n"]) -> Float[Array, "n n"]:
     width = n + -n % VECTOR_WIDTH
 
     def grouped(rows: Array) -> Array:
-        rows = jnp.pad(rows, ((0, -m % ROWS_AT_ONCE), (0, width - n)))
+        # A single group is no loop, and jaxlib 0.10 may then fail to compile the kernel.
+        more = max(-m % ROWS_AT_ONCE, 2 * ROWS_AT_ONCE - m)
+        rows = jnp.pad(rows, ((0, more), (0, width - n)))
         return rows.reshape(-1, ROWS_AT_ONCE, width)
 
     def add(total: Array, group: tuple[Array, Array]) -> tuple[Array, None]:

@@ -20,7 +20,7 @@ from scpjax.algebra.differences import positive_part_difference
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
-from scpjax.fusion import Flag, Packed, norm, together, total
+from scpjax.fusion import Flag, Packed, lowest, norm, together, total
 from scpjax.linalg.matrix import Vector
 from scpjax.parallel.batching import only_if, select
 from scpjax.solvers.step import Candidate, Model, Residuals
@@ -28,8 +28,8 @@ from scpjax.solvers.warm import Warm
 
 # The least inverse weight in the factor, which must keep some correct digits.
 REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
-# Refinement takes that out again, down to this share of the tolerance.
-ACCURACY = 1e-4
+# Refinement takes that out again, down to this share of the least residual that is asked for.
+ACCURACY = 0.1
 # From this relative gap on, a multiplier and its slack are far enough apart to tell which vanishes.
 FIRST_GAP = 1e-2
 # After a failure the gap must shrink by this factor, which takes either method about two steps.
@@ -39,6 +39,8 @@ PATH_WAIT, MULTIPLIER_WAIT = 1e-2, 1 / 8
 CONTRACTION = 0.35
 # Its first step may still be finding the active set, and may raise the error by this factor.
 FIRST_RISE = 10.0
+# From an error of this share of the least eigenvalue, one more step settles even that eigenvalue.
+DECIDED = 0.03
 # A degenerate semidefinite program has a singular Newton system. With a multiple of the error
 # added to it, as by Levenberg and Marquardt, convergence is still quadratic. The second is for a
 # system that counting shows to be singular. Any other may still be so.
@@ -52,6 +54,8 @@ class Schedule(Packed):
     damping: Scalar
     next_gap: Scalar
     """The method's gap at which the next trial begins."""
+    is_undecided: Flag
+    """Whether the error of the last trial could still have put an eigenvalue on the wrong side."""
 
 
 class FinishState(NamedTuple):
@@ -76,6 +80,8 @@ class Projection(NamedTuple):
 class Finish:
     form: Form
     tol: Any
+    finest: Any
+    """The least residual that the stopping test may ask for."""
 
     @property
     def is_damped(self) -> bool:
@@ -106,13 +112,13 @@ class Finish:
         form, gamma, dtype = self.form, projection.gamma, at.x.dtype
         # Rounded equalities may contradict each other, and their multipliers must not run away.
         least = REGULARISATION[dtype.name] + form.least_ridge * form.layout.is_equality
-        damping = projection.schedule.damping if self.is_damped else None
-        weights = gamma / (1 - gamma + least.astype(dtype) + (0 if damping is None else damping))
+        damping = projection.schedule.damping
+        weights = gamma / (1 - gamma + least.astype(dtype) + damping)
         inverse_weights = (1 - gamma) / jnp.maximum(gamma, jnp.finfo(dtype).tiny ** 0.25)
         side = -jnp.concatenate([at.dual, at.primal])
         # On a curved boundary a step leaves the square of the error, and only the last is refined.
         is_last = form.layout.is_polyhedral | (projection.schedule.bound**2 < self.tol)
-        accuracy = jnp.where(is_last, ACCURACY * self.tol, jnp.inf)
+        accuracy = jnp.where(is_last, ACCURACY * self.finest, jnp.inf)
         return Model(projection.frame, weights, inverse_weights, side, accuracy, damping)
 
     def _project(self, state: FinishState, iterate: Candidate, inside: Any) -> Projection:
@@ -121,21 +127,26 @@ class Finish:
         frame = form.layout.decompose(z + form.A @ x - form.b)
         projected = frame.compose(jnp.where(is_equality, frame.left, jnp.maximum(frame.left, 0)))
         gamma = jnp.where(is_equality, 1, positive_part_difference(frame.left, frame.right))
-        error, held, felt = together(
-            norm(z - projected), *(total(rows.astype(x.dtype)) for rows in (gamma == 1, gamma > 0))
+        error, margin, held, felt = together(
+            norm(z - projected),
+            lowest(jnp.where(form.layout.is_diagonal, jnp.abs(frame.left), jnp.inf)),
+            *(total(rows.astype(x.dtype)) for rows in (gamma == 1, gamma > 0)),
         )
 
         # x must be able to meet all the held rows and, in a linear problem, be determined by rows.
         is_plain = (held <= len(x)) & ((felt >= len(x)) | (form.objective.hessian(x) is not None))
-        running = (is_plain | self.is_damped) & (error < before.bound)
+        running = (is_plain | self.is_damped | (iterate.gap <= self.tol)) & (error < before.bound)
         is_first, gap = before.bound == jnp.inf, iterate.gap
         bound = jnp.where(is_first, FIRST_RISE * jnp.maximum(error, gap), CONTRACTION * error)
         # However the earlier trials fall, one comes as the method reaches the tolerance.
         wait = jnp.where(inside, PATH_WAIT, MULTIPLIER_WAIT)
         later = jnp.maximum(wait * gap, jnp.where(gap > self.tol, self.tol, 0))
+        # A small eigenvalue is also ill-determined, by about its reciprocal.
+        decided = margin * jnp.minimum(DECIDED, margin / DECIDED)
         schedule = before.replace(
             running=running,
-            damping=jnp.where(is_plain, *DAMPING) * error,
+            is_undecided=error > jnp.maximum(decided, self.finest / ACCURACY),
+            damping=jnp.where(is_plain, DAMPING[0] * self.is_damped, DAMPING[1]) * error,
             bound=jnp.where(running, bound, jnp.inf),
             next_gap=jnp.minimum(before.next_gap, jnp.where(running | inside, later, jnp.inf)),
         )

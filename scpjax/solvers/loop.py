@@ -7,18 +7,19 @@ after the linear algebra. Which of them takes a step is data, and so a rescue is
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form
 from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
 from scpjax.linalg.newton import Wishes, may_be_careful
 from scpjax.parallel.batching import either, only_if, select, when
+from scpjax.reductions.terms import ROUNDING
 from scpjax.solvers.finish import Finish, FinishState
 from scpjax.solvers.interior_point.method import SOLVES, Direction, InteriorPointMethod
 from scpjax.solvers.monitor import Log, Monitor, Verdict
@@ -41,10 +42,11 @@ NEAR, LOST = 1e-5, 1e4
 LAG = 0.3
 # The share of its residual that an iterative solve may leave.
 FORCING = 1e-3
-# A slow pass that is not yet near ends once its iterate is this large. Other units serve it better.
-OUT_OF_SCALE = 1e4
-# A pass gains about eight orders of magnitude in the units. They change at most this often.
-MAX_RESCALINGS = 3
+# Another origin or other units may help once the residuals are small in norm, or the iterate is as
+# large as the second figure. A pass then has the first for its patience.
+BRIEF_PATIENCE, OUT_OF_SCALE = 5, 1e4
+# A pass gains four to twelve orders of magnitude on one side. Units change at most this often.
+MAX_REFITS = 6
 
 
 class State(NamedTuple):
@@ -60,15 +62,21 @@ class NewtonLoop:
     """The iteration on one scaled problem. Only a plain cone program has a path and a finish."""
 
     def __init__(
-        self, form: Form, methods: set[str], monitor: Monitor, judge: Callable[..., Verdict]
+        self, form: Form, methods: set[str], monitor: Monitor, judge: Any, levels: Element
     ) -> None:
         self.form, self.monitor, self.judge = form, monitor, judge
         self.has_path = "interior point" in methods and form.is_conic
         self.has_multiplier = "multiplier" in methods or not form.is_conic
         # Conjugate gradients with no factor would take too long over the system of the finish.
         self.has_finish = form.is_conic and (self.has_path or not form.is_matrix_free)
-        self.multiplier = MultiplierMethod(form, monitor.tolerances.target)
-        self.path, self.finish = InteriorPointMethod(form), Finish(form, monitor.tolerances.target)
+        # Linear rows must balance to the square of the tolerance. See `reductions.terms`.
+        target = self.aim = monitor.tolerances.target
+        finest = jnp.maximum(target**2, ROUNDING[form.b.dtype.name])
+        if form.is_conic and form.layout.is_polyhedral:
+            self.aim = finest
+        self.multiplier = MultiplierMethod(form, self.aim)
+        self.path = InteriorPointMethod(form, levels, target)
+        self.finish = Finish(form, target, finest)
 
     def start(self, x: Vector, warm: Warm | None, log: Log) -> State:
         """The state before the first step of a pass. The log says which method takes it."""
@@ -78,7 +86,7 @@ class NewtonLoop:
             is_wanted = ~log.progress.inside
         return State(
             only_if(is_wanted, first),
-            self.path.start() if self.has_path else None,
+            self.path.start(log.progress.is_fitted) if self.has_path else None,
             self.finish.start(x, warm) if self.has_finish else None,
             log,
         )
@@ -95,16 +103,20 @@ class NewtonLoop:
         central, outer, trial = state.path, state.multiplier, state.finish
 
         iterate = either(inside, lambda: central.candidate, lambda: multiplier.iterate(outer))
-        point, finishing = iterate[:2], cast(Any, False)
+        point, finishing, is_undecided = iterate[:2], cast(Any, False), cast(Any, False)
         if self.has_finish:
             # On half-lines a healthy path ends as soon as a trial would. On a large block a trial's
             # step costs as much as three on the path. So in both cases only a slow path has trials.
             is_sparing = form.layout.is_polyhedral or form.has_large_blocks
             is_late = state.log.progress.steps >= EASY_STEPS
             is_late &= not form.has_large_blocks or iterate.gap < NEAR
+            if self.has_path and form.layout.is_polyhedral:
+                # At a kink the path converges only linearly.
+                is_late |= central.scalars.is_slow & (iterate.gap < self.aim)
             may_begin = not is_sparing or _negated(inside) | is_late
             schedule, projection = finish.attempt(trial, iterate, inside, may_begin)
             finishing = schedule.running
+            is_undecided = not form.layout.is_polyhedral and schedule.is_undecided
             point = select(finishing, projection[:2], point)
         on_path = self.has_path and inside & ~finishing
 
@@ -115,13 +127,13 @@ class NewtonLoop:
             lambda: finish.model(projection, at),
             lambda: either(
                 inside, lambda: course.model, lambda: multiplier.model(outer, at)
-            )._replace(damping=jnp.zeros((), at.x.dtype) if finish.is_damped else None),
+            )._replace(damping=jnp.zeros((), at.x.dtype) if self.has_finish else None),
         )
         is_careful: Any = False
         if self.has_path and may_be_careful(form.objective.hessian(at.x), form.A, form.layout):
             # Rounding in the Newton matrix shows as a dual residual that lags.
             own = state.log.progress
-            is_careful = central.scalars.is_careful | (own.error < NEAR) & (own.balance < LAG)
+            is_careful = central.scalars.is_careful | (own.residual < NEAR) & (own.balance < LAG)
             central = central._replace(scalars=central.scalars.replace(is_careful=is_careful))
         is_careful = is_careful is not False and is_careful & on_path
         # A trial may fail, and is not worth many iterations.
@@ -134,7 +146,9 @@ class NewtonLoop:
         candidate = either(on_path, lambda: central.candidate, lambda: step.candidate)
         is_diverging = self.has_path and inside & central.is_diverging
         slack = (central.s, on_path) if self.has_path else None
-        log = self._observe(state.log.stepped(), candidate, slack, is_diverging, finishing)
+        log = self._observe(
+            state.log.stepped(), candidate, slack, is_diverging, finishing, is_undecided
+        )
 
         descends = self.has_multiplier and log.is_running & _negated(inside | finishing)
         descend = functools.partial(multiplier.advance, at, step, factored, log.progress.balance)
@@ -170,12 +184,19 @@ class NewtonLoop:
         return lax.while_loop(goes_on, stage, start)[1:]
 
     def _observe(
-        self, log: Log, candidate: Candidate, slack: Any, is_diverging: Any, finishing: Any
+        self,
+        log: Log,
+        candidate: Candidate,
+        slack: Any,
+        is_diverging: Any,
+        finishing: Any,
+        is_undecided: Any,
     ) -> Log:
         """Measure a candidate, unless it plainly cannot end the run."""
         form, monitor, due = self.form, self.monitor, cast(Any, True)
         if form.softness is None and not monitor.solver.history and not monitor.solver.progress:
-            due = candidate.gap <= PROMISING * (monitor.tolerances.target + form.least_ridge)
+            near = jnp.sqrt(self.aim * monitor.tolerances.target)
+            due = candidate.gap <= PROMISING * (near + form.least_ridge)
             # A run that is slow, or will be cut short, must know its progress and its best point.
             late = jnp.minimum(EASY_STEPS, monitor.max_steps // 2)
             due |= is_diverging | (log.progress.steps >= late) | log.progress.passed
@@ -183,26 +204,26 @@ class NewtonLoop:
 
         def measure(log: Log) -> Log:
             verdict = self.judge(*candidate[:2], slack)
-            return monitor.observe(log, verdict, self._patience(log, verdict, finishing), finishing)
+            patience = self._patience(log, verdict, finishing | is_undecided)
+            return monitor.observe(log, verdict, patience, finishing, is_undecided)
 
         return when(due, measure, log)
 
-    def _patience(self, log: Log, verdict: Verdict, finishing: Any) -> Any:
-        """The steps without progress that end a pass."""
+    def _patience(self, log: Log, verdict: Verdict, after_trial: Any) -> Any:
+        """The steps without progress that end a pass. `after_trial`, the path may be far behind."""
         own = log.progress
         is_alone = not self.has_path or own.rescued
         patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
         patience = jnp.where(own.inside, PATH_PATIENCE, patience)
         if not self.form.is_conic:
             return patience
-        is_lost = (own.error < NEAR) & (verdict.measures.error > LOST * own.error)
-        is_own = _negated(finishing)
-        patience = jnp.where(own.inside & is_own & is_lost, 0, patience)
-        # New units would come from the best point. A rescue needs none.
-        size = jnp.where(own.inside | is_alone, log.best.measures.size, verdict.measures.size)
-        is_slow = (own.steps - own.first_step >= SHORT_PATIENCE) & ~own.passed & is_own
-        is_off = (size > OUT_OF_SCALE) & (own.error > NEAR)
-        return jnp.where(is_slow & is_off & (own.rescalings < MAX_RESCALINGS), 0, patience)
+        tol, found = self.monitor.tolerances.target, verdict.measures
+        is_late = (own.steps - own.first_step >= SHORT_PATIENCE) | (own.residual < NEAR)
+        may_refit = (own.residual <= tol) | is_late & ~own.rescued & (found.size > OUT_OF_SCALE)
+        patience = jnp.where(may_refit & (own.refits < MAX_REFITS), BRIEF_PATIENCE, patience)
+        is_lost = (own.residual < NEAR) & (found.residual > LOST * jnp.maximum(own.residual, tol))
+        is_over = own.inside & is_lost | own.is_guess & (found.size > OUT_OF_SCALE)
+        return jnp.where(is_over & _negated(after_trial), 0, patience)
 
 
 def _negated(flag: Any) -> Any:

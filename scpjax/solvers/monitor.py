@@ -19,17 +19,21 @@ from scpjax.solvers.settings import Solver
 
 RUNNING = -1
 # The errors whose progress is watched, before any is known.
-UNKNOWN: dict[str, Any] = dict.fromkeys(("error", "infeasibility", "unboundedness"), np.inf)
+UNKNOWN: dict[str, Any] = dict.fromkeys(
+    ("error", "residual", "infeasibility", "unboundedness"), np.inf
+)
 # A certificate must be this accurate whatever `tol` is: a loose one would be a wrong claim.
 CERTIFICATE_TOL = {"float64": 1e-8, "float32": 1e-5}
 # Data that were rounded may be inconsistent by about this many of their rounding units.
 ROUNDING_UNITS = 8.0
+# Points with a larger error than this are compared by their residuals.
+ROUGH = 1e-2
 # An error must fall by this factor to count as progress.
 PROGRESS = 0.7
-# A point that passes `tol` goes on unless its misalignment is within this many `tol`.
+# A point that passes `tol` goes on unless what is unsettled is within this many `tol`.
 # float32 has a loose `tol` and needs those steps to keep its gradients within 1%.
 ALIGNMENT = {"float64": 10.0, "float32": 0.1}
-# Each such step allows this much more misalignment, and there are at most this many.
+# Each such step allows this much more, and there are at most this many.
 LENIENCE, MAX_EXTRA_STEPS = 8.0, 8
 
 
@@ -54,13 +58,15 @@ class Measures(Packed):
     """The stopping test's measurements of one point. All but the first are relative.
 
     Attributes:
-        primal_error: What must pass the target, of feasibility and the gap. It is at least the
-            residuals that are reported, as `dual_error` is.
+        primal_error: Of feasibility and the gap, in norm, as `dual_error` is of the rest.
+        by_terms: The error with each row, column and pair measured by its own terms.
         infeasibility: How far z is from proving that no x is feasible.
         unboundedness: How far x is from proving that no z is.
-        misalignment: The size of s∘z. On a curved boundary it is the error of x, and the gap only
-            its square.
+        faintness: That of a variable which only faint forces hold.
+        unsettled: What a derivative would still gain from further steps. On a curved boundary the
+            size of s∘z is the error of x, and the gap only its square.
         size: The largest entry of the scaled x and z, where units can change.
+        imbalance: The ratio between the sizes of s and z on curved blocks, the larger first.
     """
 
     objective: Scalar
@@ -69,14 +75,27 @@ class Measures(Packed):
     gap: Scalar
     primal_error: Scalar
     dual_error: Scalar
+    by_terms: Scalar
     infeasibility: Scalar
     unboundedness: Scalar
-    misalignment: Scalar
+    faintness: Scalar
+    unsettled: Scalar
     size: Scalar
+    imbalance: Scalar
+
+    @property
+    def residual(self) -> Scalar:
+        return jnp.fmin(jnp.maximum(self.primal_error, self.dual_error), jnp.inf)
 
     @property
     def error(self) -> Scalar:
-        return jnp.fmin(jnp.maximum(self.primal_error, self.dual_error), jnp.inf)
+        """The least tolerance that the point passes."""
+        return jnp.fmin(jnp.maximum(self.residual, self.by_terms), jnp.inf)
+
+    @property
+    def rank(self) -> Scalar:
+        """The lower, the better. Far from the solution all points have an error near 1."""
+        return jnp.minimum(self.error, ROUGH) + self.residual
 
 
 class Verdict(NamedTuple):
@@ -89,12 +108,16 @@ class Progress(Packed):
     steps: Scalar
     inside: Flag
     """Whether the interior-point method is the one at work."""
+    began_inside: Flag
+    is_fitted: Flag
+    """Whether the units come from the point of an earlier pass."""
+    is_guess: Flag
+    """Whether the units rest on a guess, which a large iterate refutes."""
     rescued: Flag
-    rescalings: Scalar
+    refits: Scalar
+    """The passes in a new origin and units."""
     first_step: Scalar
     """The steps before this pass."""
-    is_refuted: Flag
-    """Whether the pass before this one ended with a certificate."""
     last_progress: Scalar
     passed: Flag
     """Whether a point of this pass has."""
@@ -104,7 +127,8 @@ class Progress(Packed):
     balance: Scalar
     """The last point's `primal_error` over its `dual_error`."""
     error: Scalar
-    """As of the last progress in it. So are the next two."""
+    """As of the last progress in it. So are the next three."""
+    residual: Scalar
     infeasibility: Scalar
     unboundedness: Scalar
 
@@ -125,11 +149,12 @@ class Log(NamedTuple):
         return self._replace(progress=self.progress.replace(steps=self.progress.steps + 1))
 
     def reopened(self, condition: Flag, **changes: Any) -> "Log":
-        """If `condition` holds, the log for another pass to go on with, best point and all."""
+        """If `condition` holds, the log for another pass to go on with."""
         own, fresh = self.progress, {"status": RUNNING, "passed": False, "extra_steps": 0}
         new = fresh | UNKNOWN | {"first_step": own.steps, "last_progress": own.steps} | changes
         new = {key: jnp.where(condition, value, getattr(own, key)) for key, value in new.items()}
-        return self._replace(progress=own.replace(**new))
+        measures = Measures(jnp.where(condition, jnp.inf, self.best.measures.vector))
+        return self._replace(best=Verdict(self.best.point, measures), progress=own.replace(**new))
 
 
 class Outcome(NamedTuple):
@@ -177,10 +202,18 @@ class Monitor:
     def has_passed(self, log: Log) -> Flag:
         return log.best.measures.error <= self.tolerances.target
 
-    def observe(self, log: Log, verdict: Verdict, patience: Any, is_trial: Any = False) -> Log:
+    def observe(
+        self,
+        log: Log,
+        verdict: Verdict,
+        patience: Any,
+        is_trial: Any = False,
+        is_undecided: Any = False,
+    ) -> Log:
         """Take note of a point. `patience` steps without progress are a stall.
 
         A point that is not finite ends the run too, unless it `is_trial` and will be dropped.
+        One that `is_undecided` is worth further steps, though it passes.
         """
         found, before, tol = verdict.measures, log.progress, self.tolerances.target
         name, errors, last_progress = found.vector.dtype.name, {}, before.last_progress
@@ -195,22 +228,28 @@ class Monitor:
         broken = (found.error == jnp.inf) & is_own
         passes, passed = found.error <= tol, before.passed
         extra_steps = before.extra_steps + (passed & is_own)
-        aligned = found.misalignment <= ALIGNMENT[name] * tol * LENIENCE**extra_steps
-        solved = passes & aligned | passed & (~passes & is_own | (extra_steps >= MAX_EXTRA_STEPS))
+        aligned = found.unsettled <= ALIGNMENT[name] * tol * LENIENCE**extra_steps
+        aligned &= jnp.logical_not(is_undecided)
+        # A method that is behind its trial has lost nothing yet.
+        has_slipped = ~passes & is_own & jnp.logical_not(is_undecided)
+        solved = passes & aligned | passed & (has_slipped | (extra_steps >= MAX_EXTRA_STEPS))
+        is_better = infeasible | unbounded | (found.rank < log.best.measures.rank)
+        improved = passes | is_better & ~self.has_passed(log)
         now = before.replace(
             status=_first_that_holds(
                 (solved, Status.optimal),
                 (infeasible, Status.primal_infeasible),
                 (unbounded, Status.dual_infeasible),
-                (broken | (before.steps - last_progress >= patience), Status.numerical_error),
+                (
+                    broken | is_own & (before.steps - last_progress >= patience),
+                    Status.numerical_error,
+                ),
                 otherwise=RUNNING,
             ),
             last_progress=last_progress,
             passed=passed | passes,
             extra_steps=extra_steps,
-            improved=passes
-            | (infeasible | unbounded) & ~self.has_passed(log)
-            | (found.error < log.best.measures.error),
+            improved=improved,
             balance=jnp.fmin(found.primal_error / found.dual_error, jnp.inf),
             **errors,
         )
@@ -228,7 +267,7 @@ class Monitor:
         nearly = short & (best.error <= target**0.5)
         residual = functools.reduce(jnp.maximum, (best.primal, best.dual, best.gap))
         # A run that came near its target has done enough if it keeps a looser promise.
-        is_kept = nearly & (target < promised) & (residual <= promised)
+        is_kept = nearly & (target < promised) & (residual <= promised) & (best.by_terms <= target)
         status = _first_that_holds(
             (self.has_passed(log) | is_kept, Status.optimal),
             (nearly, Status.inaccurate),
@@ -245,6 +284,12 @@ class Monitor:
         if log.history is None:
             return None
         return jax.tree.map(lambda past, new: past.at[step - 1].set(new), log.history, record)
+
+
+def on_scale(tol: Scalar | float, target: Scalar | float, *errors: Scalar | float) -> list[Scalar]:
+    """Errors that must pass `tol`, as ones that must pass `target`. The square roots match too."""
+    power = jnp.where(tol == target, 1, jnp.log(target) / jnp.log(tol))
+    return [jnp.maximum(error, 0) ** power for error in errors]
 
 
 def is_usable(status: Array) -> Flag:

@@ -15,14 +15,16 @@ from scpjax.precision import as_precision
 from scpjax.solution import History
 
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
+# The iterations aim at no less than this many rounding units of f.
+F_ROUNDING_UNITS = 16.0
 
 
 class Solver(eqx.Module):
     """The settings that all solvers share.
 
     Attributes:
-        tol: The bound on the relative residuals and gap. By default 1e-8, or 1e-4 if the data or
-            the arithmetic are float32.
+        tol: The tolerance of the test for `optimal`. By default 1e-8, or 1e-4 if the data or the
+            arithmetic are float32.
         max_steps: The most Newton steps to take.
         history: Record every step in `solution.history`.
         progress: A Python function `progress(step, record)` to call at every step, with a
@@ -54,9 +56,12 @@ class Solver(eqx.Module):
         if self.progress is not None and not callable(self.progress):
             raise TypeError(f"progress must be a function or None, not {self.progress!r}.")
 
-    def tolerance(self, dtype: DTypeLike) -> float:
-        """`tol`, or its default for this dtype."""
-        return DEFAULT_TOL[jnp.dtype(dtype).name] if self.tol is None else float(self.tol)
+    def tolerance(self, dtype: DTypeLike, coarseness: float = 1.0) -> float:
+        """`tol`, or its default for this dtype and an f with so many times its rounding error."""
+        least = F_ROUNDING_UNITS * coarseness * float(jnp.finfo(dtype).eps)
+        return (
+            max(DEFAULT_TOL[jnp.dtype(dtype).name], least) if self.tol is None else float(self.tol)
+        )
 
 
 class Limits(NamedTuple):

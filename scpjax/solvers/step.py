@@ -102,7 +102,7 @@ class Factored(NamedTuple):
             *(times, regularised, right_side, self.model.accuracy, unit),
             is_damped=is_damped,
             is_brief=is_damped or self.is_brief,
-        ).solution
+        )
 
 
 class NewtonStep(NamedTuple):

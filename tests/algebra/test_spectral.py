@@ -33,7 +33,7 @@ def test_derivatives_of_eigenvalues_and_frame(cone):
     for tie in np.zeros(cone.dim), np.asarray(cone.identity()):
         _, gradients, curvatures, _, turn = derivatives(tie, h)
         assert_allclose(np.sum(gradients @ h), jax.jit(cone.trace)(h))
-        assert not np.any(curvatures) and not np.any(turn)
+        assert np.isfinite(curvatures).all() and not np.any(turn)
 
 
 def test_a_simple_eigenvalue_has_its_hessian_while_the_others_are_tied():
@@ -42,6 +42,14 @@ def test_a_simple_eigenvalue_has_its_hessian_while_the_others_are_tied():
     hessian = jax.jit(jax.jacrev(jax.grad(lambda x: cone.eigenvalues(x)[0])))(x)
     top = np.linalg.eigvalsh(jax.jit(cone.unpack)(x + np.outer([-1e-4, 0, 1e-4], h)))[:, -1]
     assert_allclose(h @ hessian @ h, np.diff(top, 2)[0] / 1e-8, rtol=1e-5)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-9, 1e-14, 0])
+def test_a_symmetric_function_of_the_eigenvalues_has_its_hessian_at_a_tie(gap):
+    cone = sj.Product(sj.Semidefinite(3), sj.SecondOrder(3))
+    x = cone.identity() + gap * np.array([1, 0, 0, 0, 0, 0, 0, 1, 0])
+    hessian = jax.jit(jax.hessian(lambda x: jnp.log(cone.eigenvalues(x)).sum()))(x)
+    assert_allclose(hessian, -np.diag([1] * 6 + [2] * 3), atol=1e-4 + 5 * gap)
 
 
 def test_spectral_function_differentiates_what_f_closes_over():

@@ -145,15 +145,26 @@ def with_a_draw(x, target):
     return distance(x, target + jax.random.uniform(jax.random.key(0), (2,)))
 
 
-@pytest.mark.parametrize(
-    ("f", "reason"),
-    [(with_a_float32_carry, "carry"), (with_a_cast, "rounds"), (with_a_draw, "random")],
-)
-def test_a_function_that_cannot_use_float64_keeps_float32(f, reason):
-    target = jnp.ones(2)
-    assert arithmetic(lambda t: sj.minimize(f, PLANE, args=t), target) == {"float32"}
-    with pytest.raises(TypeError, match=f"(?s)precision is float64.*{reason}"):
-        sj.minimize(f, PLANE, args=target, solver=sj.EntropicProximal(precision="float64"))
+@pytest.mark.parametrize("f", [with_a_float32_carry, with_a_cast, with_a_draw])
+@pytest.mark.parametrize("by_solve", [True, False])
+def test_a_function_that_cannot_use_float64_runs_alone_in_float32(f, by_solve):
+    """A weight of 10⁻⁴ is a curvature that float32 arithmetic would take for zero."""
+    weights = np.float32([1, 1e-2])
+
+    def weighted(x, target):
+        return f(weights * x, weights * target)
+
+    def total(target):
+        problem = sj.ConvexProgram(weighted, -np.eye(2), [0, 0], PLANE, target)
+        found = sj.solve(problem) if by_solve else sj.minimize(weighted, PLANE, args=target)
+        return found.x.sum(), found
+
+    target = jnp.array([1.0, 2])
+    assert by_solve or arithmetic(total, target) == {"float64"}
+    gradient, solution = jax.jit(jax.grad(total, has_aux=True))(target)
+    assert solution.status == sj.Status.optimal and solution.stats.newton_steps < 30
+    assert_allclose(gradient, [1, 1], rtol=1e-3)
+    assert f is with_a_draw or np.allclose(solution.x, target, atol=1e-2)
 
 
 def test_random_draws_are_those_of_the_caller():

@@ -35,7 +35,8 @@ def small_problems_change_sides(monkeypatch):
 def through_dual(problem, split=None):
     restated = restate(problem, split or bounds.choose_split(problem, 1.0), None)
     assert restated.chain.is_dual
-    return restore(restated, find(restated, *SOLVER.split(), None, restated.start.dtype), None)[0]
+    dtype = restated.start.dtype
+    return restore(restated, find(restated, *SOLVER.split(), None, dtype), None, dtype)[0]
 
 
 traced = jax.jit(through_dual)

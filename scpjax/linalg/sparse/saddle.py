@@ -37,6 +37,8 @@ from scpjax.linalg.sparse.rows import Part, is_large_matrix, is_low_rank, part_f
 
 # A row is short up to this many entries. In a block, up to twice its dimension if that is more.
 SHORT_ROW = 12
+# A pivot of a clique adds up dozens of terms, and its diagonal grows by this many rounding units.
+CLIQUE_SHIFT = 32.0
 # What the dense route spends on each entry of A and P in the products around three solves, and on
 # its library calls. The units are those of `Elimination.cost`.
 PRODUCT_COST = 400.0
@@ -165,7 +167,7 @@ class SparseFactor(eqx.Module):
             numbers = sum_at(int(plan.summed.max()) + 1, plan.summed, numbers)
             # Cliques leave flat directions, whose pivots would be all rounding error.
             size += take(numbers, plan.summed[:n])
-            numbers = add_at(numbers, plan.summed[:n], FIRST_SHIFT * info.eps * size)
+            numbers = add_at(numbers, plan.summed[:n], CLIQUE_SHIFT * info.eps * size)
         floor = ridge + FIRST_SHIFT * info.eps * size
         least = jnp.concatenate([floor, *(-part.least for part in values), info.eps * signs])
         return cls(LDL.of(plan.elimination, plan.sources, numbers, least), n, plan)

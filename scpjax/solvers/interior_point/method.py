@@ -14,7 +14,7 @@ and so is the error that regularisation leaves.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +45,10 @@ SLOPPY = 0.2
 ACCURACY = 1e-4
 # Residuals below this share of the gap hold nothing up, whatever their target is.
 HARMLESS = 0.1
+# From this share of the tolerance in the gap on, τ stays as it is.
+SETTLED = 0.1
+# Near a solution with no kink, a step leaves less than this share of the gap.
+QUICK = 1e-2
 # Once κ outweighs τ so far, the iterate may be a certificate.
 DIVERGING = 1e3
 # How far x may go along a ray at no cost in steps. Rounding in s grows with it.
@@ -60,6 +64,8 @@ class Scalars(Packed):
     """The size that the residuals would have after exact solves, from a start of at least 1."""
     allowed: Scalar
     """The size beyond which solves are refined."""
+    is_slow: Flag
+    """Whether the last step gained less than convergence at a strict solution would."""
     is_careful: Flag
     """Whether the rest of the pass asks for an orthogonal factorisation."""
 
@@ -137,30 +143,39 @@ class Direction(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class InteriorPointMethod:
-    """The iteration on one scaled problem with a quadratic objective."""
+    """The iteration on one scaled problem with a quadratic objective.
+
+    Attributes:
+        levels: The path has s∘z = μ·levels, which is constant within each block.
+    """
 
     form: Form
+    levels: Element
+    tol: Any
 
-    def start(self) -> State:
+    def start(self, is_fitted: Flag) -> State:
+        """Units that `is_fitted` to an earlier iterate already have room for its x."""
         form, dtype = self.form, self.form.b.dtype
         identity = jnp.asarray(form.layout.identity, dtype)
-        size = self._first_slack(identity)
+        size = jnp.where(is_fitted, 1, self._first_slack(identity)).astype(dtype)
         scalars = Scalars.of(dtype, kappa=size, first=size, gap=1, nominal=1, allowed=np.inf)
-        return State(jnp.zeros(form.A.shape[1], dtype), size * identity, identity, scalars)
+        z = jnp.sqrt(self.levels) * identity
+        return State(jnp.zeros(form.A.shape[1], dtype), size * z, z, scalars)
 
     def linearise(self, state: State, at: Residuals) -> Course:
         """The scaling, and the system for the rates."""
         (x, s, z, own), layout, b, q = state, self.form.layout, self.form.b, self._q
         scaling = ConeScaling.at(layout, s, z)
         frame, inverse_weights = scaling.frame, scaling.inverse_weights
-        overlap, slope, curvature, support, dual, primal, of_s, of_z = together(
+        overlap, slope, curvature, support, dual, primal, of_s, of_z, degree = together(
             *(dot(s, z), dot(at.gradient, x), dot(at.gradient - q, x), dot(b, z)),
             *(norm(at.dual), norm(at.primal + s), norm(s), norm(z)),
+            dot(self.levels, layout.identity.astype(x.dtype) ** 2),
         )
         size = jnp.maximum(dual, primal / own.first)
         terms = Terms.of(
             x.dtype,
-            mu=(overlap + own.kappa) / (layout.degree + 1),
+            mu=(overlap + own.kappa) / (degree + 1),
             gap_residual=slope + support + own.kappa,
             tau_slope=own.kappa + curvature,
             size=jnp.maximum(size, own.nominal),
@@ -191,7 +206,8 @@ class InteriorPointMethod:
     def aim(self, state: State, course: Course, last: Direction) -> tuple[Direction, Unknowns]:
         """The right side of the predictor, when `last` is blank, and then of the corrector."""
         scaling, centring = course.scaling, last.lengths.next_centring
-        target = scaling.target(state.s, state.z, centring * course.terms.mu, last.correction)
+        mu = course.terms.mu * self.levels
+        target = scaling.target(state.s, state.z, centring * mu, last.correction)
         top, bottom = ((centring - 1) * own for own in jnp.split(course.residuals, [len(state.x)]))
         return last._replace(target=target), jnp.concatenate([top, bottom - scaling.root * target])
 
@@ -208,6 +224,8 @@ class InteriorPointMethod:
         along_guess = guess * (terms.gap_residual + terms.tau_slope - 2 * kappa)
         defect = share * terms.gap_residual + tau_target - expected * terms.tau_slope + along
         dtau = expected + defect / (terms.tau_slope - along_guess - along_rates)
+        # The last equation adds up all terms, so in the end its rounding error would decide τ.
+        dtau = jnp.where((guess > 0) & (state.scalars.gap < SETTLED * self.tol), 0, dtau)
         now = before.replace(centring=centring, dtau=dtau, dkappa=tau_target - kappa * dtau)
         change = solution + (now.dtau - expected) * rates
 
@@ -224,7 +242,13 @@ class InteriorPointMethod:
         """Go most of the way to the boundary, and divide by the new τ."""
         (x, s, z, own), frame, lengths = state, course.scaling.frame, direction.lengths
         (short, full), longest = TO_BOUNDARY, 1 / jnp.abs(lengths.inverse_step)
-        length = jnp.minimum(1, (short + (full - short) * jnp.minimum(longest, 1)) * longest)
+        most: Any = full
+        if self.form.layout.is_polyhedral:
+            # The pair that blocks the step may shrink as much as the predictor has shrunk all.
+            # Convergence is then quadratic.
+            least = jnp.finfo(x.dtype).eps ** 0.5
+            most = jnp.clip(1 - jnp.maximum(jnp.cbrt(lengths.centring), own.gap), full, 1 - least)
+        length = jnp.minimum(1, (short + (most - short) * jnp.minimum(longest, 1)) * longest)
         tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * self._guess(state)
 
         (dx, dz), A, b = jnp.split(direction.change, [len(x)]), self.form.A, self.form.b
@@ -240,11 +264,16 @@ class InteriorPointMethod:
         nominal = course.terms.size * (1 - length * (1 - lengths.centring)) / tau
         gap = overlap / (1 + jnp.abs(support) + jnp.abs(cost))
         nominal = jnp.maximum(nominal, HARMLESS * jnp.minimum(gap, 1))
+        # Far below the tolerance, residuals may trail the gap for as long as they fall.
+        trailing = jnp.minimum(QUICK * self.tol, course.terms.size / 2)
         scalars = own.replace(
             kappa=(own.kappa + length * lengths.dkappa) / tau,
             gap=gap,
+            is_slow=gap > QUICK * own.gap,
             nominal=nominal,
-            allowed=jnp.where(course.terms.is_refined, 0, (1 + SLOPPY * length) * nominal),
+            allowed=jnp.where(
+                course.terms.is_refined, 0, jnp.maximum((1 + SLOPPY * length) * nominal, trailing)
+            ),
         )
         return State(x, s, z, scalars)
 

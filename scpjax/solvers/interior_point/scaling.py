@@ -64,11 +64,11 @@ class ConeScaling(NamedTuple):
         prepared = [_kind(block).prepare(block, *own) for block, *own in parts]
         return cls(frame, inverse_weights, root, scaled, prepared)
 
-    def target(self, s: Element, z: Element, centring: Scalar, correction: Element) -> Element:
+    def target(self, s: Element, z: Element, centring: Element, correction: Element) -> Element:
         """The right side, for σμ = `centring`."""
         layout = self.frame.layout
-        parts = zip(self._stacks(s, z), layout.split(correction), strict=True)
-        target = layout.join([own.target(centring, part) for own, part in parts], s)
+        parts = zip(self._stacks(s, z), *map(layout.split, (centring, correction)), strict=True)
+        target = layout.join([own.target(mu[:, :1], part) for own, mu, part in parts], s)
         return jnp.where(layout.is_equality, 0, target)
 
     def follow(

@@ -80,7 +80,9 @@ class EntropicProximal(Solver):
         """Iterate from `start`. Internal."""
         method = ProximalMethod(program, start, self.is_matrix_free(program.layout.dim))
         tolerances = Tolerances(
-            self.tolerance(data_dtype), self.tolerance(start.x.dtype), data_dtype
+            self.tolerance(data_dtype),
+            self.tolerance(start.x.dtype, program.objective.coarseness),
+            data_dtype,
         )
         test, monitor = (
             StoppingTest(program, start, tolerances),

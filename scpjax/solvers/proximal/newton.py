@@ -140,7 +140,9 @@ def newton_step(
 
     terms = sizes.gradient + weight * (1 + jnp.abs(iterate.w) + jnp.abs(subproblem.w0))
     stay = Step(iterate, z, jnp.zeros_like(slope))
-    return backtrack(move, merit, stay, slope, jnp.abs(iterate.x) @ terms)
+    size = jnp.abs(iterate.x) @ terms
+    size += (program.objective.coarseness - 1) * (jnp.abs(iterate.value) + size)
+    return backtrack(move, merit, stay, slope, size)
 
 
 def backtrack(

@@ -49,7 +49,8 @@ class Program(eqx.Module):
     ) -> "Program":
         """The caller's problem. `layout` gives the order of x in f and in A."""
         ones = jnp.ones(layout.dim, b.dtype)
-        objective = Smooth.of(lambda x, args: f(layout.from_stacked(x), args), args, ones)
+        dtype = getattr(f, "dtype", b.dtype)
+        objective = Smooth.of(lambda x, args: f(layout.from_stacked(x), args), args, ones, dtype)
         A = in_best_storage(A)
         peak = largest_entries(lax.stop_gradient(A))[0]
         unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
