@@ -25,6 +25,7 @@ nav:
       - Performance: performance.md
       - The paper: paper.md
       - Architecture: architecture.md
+      - Working on the code: contributing.md
 
 # With --strict, a page left out of the navigation or a dead anchor fails the build.
 validation:

@@ -18,7 +18,7 @@ from collections.abc import Sequence
 
 from benchmarks.commands import positive, table
 from scpjax.cli.command import DEMO_FILE
-from scpjax.eager.store import FOLDER_VARIABLE, SIZE_VARIABLE
+from scpjax.runtime.store import FOLDER_VARIABLE, SIZE_VARIABLE
 
 COMMAND = (sys.executable, "-m", "scpjax")
 HEADINGS = ("file", "standard error", "first, s", "again, s", "again / first")

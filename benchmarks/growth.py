@@ -24,7 +24,7 @@ from benchmarks.peers.entrant import Task
 from benchmarks.peers.one_by_one import Clarabel
 from benchmarks.worker import resident_bytes
 from scpjax.cli.arguments import SOLVERS
-from scpjax.pipeline.chunks import footprint
+from scpjax.plan.restate import plan_for_member
 
 TASK = Task(tol=1e-8, gradient=False)
 # The format of each measure. Those in the second group are also shown as large over small.
@@ -60,7 +60,7 @@ def measure(name: str, sizes: dict[str, int], batch: int, solver: str) -> dict[s
 
     step, peer_step, memory = per_step(ours), per_step(peer), ours.function.memory_analysis()
     buffers = memory.temp_size_in_bytes + memory.argument_size_in_bytes
-    plan = footprint(problem).plan
+    plan = plan_for_member(problem, sj.Automatic.methods, None).newton.sparse
     assert plan is not None
     factor = plan.elimination
     return {

@@ -21,14 +21,12 @@ from scpjax.cli.arguments import SOLVERS
 PACKAGE = f"{pathlib.Path(sj.__file__).parent}/"
 # These work for a caller, to whom their kernels are charged.
 HELPERS = (
-    "small/route",
     "algebra/",
-    "arrays",
     "fusion/",
     "linalg/matrix",
     "linalg/rotated",
     "linalg/sparse/matrix",
-    "parallel/",
+    "xla/",
 )
 
 

@@ -10,7 +10,7 @@ import scpjax as sj
 from benchmarks.peers.entrant import Answer, Task, place, structure
 from scpjax.cli.arguments import SOLVERS
 from scpjax.linalg.sparse import Pattern
-from scpjax.parallel.batching import lockstep
+from scpjax.xla.routing import lockstep
 
 
 class Scpjax:

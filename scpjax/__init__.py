@@ -3,6 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from scpjax import old_names as _old_names  # noqa: F401
 from scpjax.algebra import (
     Albert,
     Algebra,
@@ -15,7 +16,9 @@ from scpjax.algebra import (
     Semidefinite,
     Zero,
 )
+from scpjax.batches import solve_batch
 from scpjax.derivatives.report import DerivativeReport
+from scpjax.explain import Explanation, explain
 from scpjax.io import FileFormatError, Names, read, write
 from scpjax.limits import TooLargeError
 from scpjax.linalg.sparse import SparseMatrix
@@ -23,11 +26,10 @@ from scpjax.minimize import minimize
 from scpjax.nonsymmetric import Exponential, Power
 from scpjax.plot import plot_convergence
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
-from scpjax.sharding import solve_batch
 from scpjax.solution import History, Solution, SolveError, Stats, Status
 from scpjax.solve import check_derivative, solve
 from scpjax.solvers.proximal.method import EntropicProximal
-from scpjax.solvers.settings import Automatic, ExponentialMultiplier, InteriorPoint
+from scpjax.solvers.settings import Automatic, ExponentialMultiplier, InteriorPoint, Solver
 from scpjax.steps import MultiplierSteps, ProximalSteps, multiplier_steps, proximal_steps
 
 __all__ = [
@@ -40,6 +42,7 @@ __all__ = [
     "ConvexProgram",
     "DerivativeReport",
     "EntropicProximal",
+    "Explanation",
     "Exponential",
     "ExponentialMultiplier",
     "FileFormatError",
@@ -56,6 +59,7 @@ __all__ = [
     "Semidefinite",
     "Solution",
     "SolveError",
+    "Solver",
     "SparseMatrix",
     "StandardProgram",
     "Stats",
@@ -63,6 +67,7 @@ __all__ = [
     "TooLargeError",
     "Zero",
     "check_derivative",
+    "explain",
     "minimize",
     "multiplier_steps",
     "plot_convergence",

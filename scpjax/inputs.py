@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
-from scpjax.jax_internals import known_value
 from scpjax.linalg.matrix import SMALL_MATRIX
 from scpjax.linalg.sparse import Pattern, SparseMatrix
+from scpjax.xla.internals import known_value
 
 # A JAX sparse matrix with no fixed pattern is made dense up to this many elements: 128 MB in
 # float64, of which a solve holds several copies.

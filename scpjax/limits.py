@@ -5,6 +5,7 @@ import math
 import os
 import pathlib
 import sys
+from typing import NamedTuple
 
 MEMORY_VARIABLE = "SCPJAX_MEMORY_GB"
 GIGABYTE = 1e9
@@ -54,47 +55,63 @@ def memory_limit() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def check_size(
-    variables: int,
-    rows: int,
-    entries: int = 0,
-    largest_matrix_order: int = 0,
-    itemsize: int = 8,
-    factor: int | None = None,
-) -> None:
-    """Raise `TooLargeError` if the estimate for one solve exceeds `memory_limit()`.
+class Memory(NamedTuple):
+    """The bytes that one solve needs, what most of them are for, and what would need fewer."""
 
-    Args:
-        variables: The order of the Newton matrix.
-        rows: The dimension of the cone.
-        entries: The stored entries of A and P.
-        largest_matrix_order: The order of the largest semidefinite block.
-        itemsize: The bytes in one number.
-        factor: The numbers in a sparse factor, if that takes the place of the Newton matrix.
-    """
-    variables, rows, entries, order = map(int, (variables, rows, entries, largest_matrix_order))
-    parts = [
-        (
-            NEWTON_COPIES * variables**2,
-            f"a dense Newton matrix of order {variables:,}",
-            "a sparse A and P whose factor fills in less, or a first-order solver such as SCS",
-        )
-        if factor is None
-        else (FACTOR_COPIES * factor, f"a factor of {factor:,} entries", "a first-order solver"),
-        (
-            VECTOR_COPIES * rows + BLOCK_COPIES * order**2,
-            f"vectors of length {rows:,}",
-            "fewer rows or smaller semidefinite blocks",
-        ),
-        (ENTRY_COPIES * entries, f"{entries:,} matrix entries", "a sparse A and P"),
-    ]
-    needed, limit = itemsize * sum(part[0] for part in parts), memory_limit()
-    if needed > limit:
-        _, cause, advice = max(parts)
-        raise TooLargeError(
-            f"The problem needs about {_gigabytes(needed)}, mostly for {cause}, but the limit is "
-            f"{_gigabytes(limit)}. Try {advice}, or set {MEMORY_VARIABLE} to change the limit."
-        )
+    needed: int
+    cause: str
+    remedy: str
+
+    @classmethod
+    def of(
+        cls,
+        variables: int,
+        rows: int,
+        entries: int = 0,
+        largest_matrix_order: int = 0,
+        itemsize: int = 8,
+        factor: int | None = None,
+    ) -> "Memory":
+        """The estimate.
+
+        Args:
+            variables: The order of the Newton matrix.
+            rows: The dimension of the cone.
+            entries: The stored entries of A and P.
+            largest_matrix_order: The order of the largest semidefinite block.
+            itemsize: The bytes in one number.
+            factor: The numbers in a sparse factor, if that takes the place of the Newton matrix.
+        """
+        variables, rows, entries, order = map(int, (variables, rows, entries, largest_matrix_order))
+        parts = [
+            (
+                NEWTON_COPIES * variables**2,
+                f"a dense Newton matrix of order {variables:,}",
+                "a sparse A and P whose factor fills in less, or a first-order solver such as SCS",
+            )
+            if factor is None
+            else (
+                FACTOR_COPIES * factor,
+                f"a factor of {factor:,} entries",
+                "a first-order solver",
+            ),
+            (
+                VECTOR_COPIES * rows + BLOCK_COPIES * order**2,
+                f"vectors of length {rows:,}",
+                "fewer rows or smaller semidefinite blocks",
+            ),
+            (ENTRY_COPIES * entries, f"{entries:,} matrix entries", "a sparse A and P"),
+        ]
+        return cls(itemsize * sum(part[0] for part in parts), *max(parts)[1:])
+
+    def check(self) -> None:
+        """Raise `TooLargeError` if it exceeds `memory_limit()`."""
+        if self.needed > (limit := memory_limit()):
+            raise TooLargeError(
+                f"The problem needs about {as_size(self.needed)}, mostly for {self.cause}, but "
+                f"the limit is {as_size(limit)}. Try {self.remedy}, or set {MEMORY_VARIABLE} to "
+                "change the limit."
+            )
 
 
 def newton_matrix_fits(variables: int) -> bool:
@@ -117,7 +134,7 @@ def check_header(
 
     The size of the Newton system depends on the pattern, so a solve checks that.
     """
-    check_size(0, max(rows, variables), entries, largest_matrix_order)
+    Memory.of(0, max(rows, variables), entries, largest_matrix_order).check()
 
 
 def _room_under_ulimit() -> list[int]:
@@ -137,6 +154,7 @@ def _room_under_ulimit() -> list[int]:
     return room
 
 
-def _gigabytes(size: float) -> str:
-    count = size / GIGABYTE
-    return f"{count:,.0f} GB" if 100 <= count < 1e9 else f"{count:.3g} GB"
+def as_size(size: float) -> str:
+    """A number of bytes, for a message."""
+    count, unit = (size / GIGABYTE, "GB") if size >= GIGABYTE / 100 else (size / 1e6, "MB")
+    return f"{count:,.0f} {unit}" if 100 <= count < 1e9 else f"{count:.3g} {unit}"

@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool
 from scpjax.algebra import Algebra, Cone
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
-from scpjax.derivatives.alarm import Alarm, watched
 from scpjax.derivatives.proximal import attach
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
@@ -28,12 +27,13 @@ from scpjax.inputs import (
 )
 from scpjax.linalg.matrix import largest
 from scpjax.linalg.sparse import Matrix
-from scpjax.parallel.batching import per_member
-from scpjax.precision.objective import arrays_of, trace_objective
 from scpjax.solution import Solution, Status
 from scpjax.solvers.monitor import Outcome, is_usable
 from scpjax.solvers.proximal.method import EntropicProximal
 from scpjax.solvers.proximal.program import Program, Rows, first_iterate
+from scpjax.xla.alarm import Alarm, watched
+from scpjax.xla.members import per_member
+from scpjax.xla.traced import arrays_of, trace_objective
 
 
 def minimize(

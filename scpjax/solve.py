@@ -1,22 +1,18 @@
-"""`solve`, the one entry point, and `check_derivative`, which examines its answer."""
+"""`solve`, and `check_derivative`, which examines its answer."""
 
 from jax.typing import ArrayLike, DTypeLike
 
-from scpjax.derivatives.alarm import watched
 from scpjax.derivatives.report import DerivativeReport
-from scpjax.eager.context import eager_device
-from scpjax.eager.problems import solve_one
-from scpjax.pipeline.call import CheckedCall
-from scpjax.pipeline.checks import (
-    raise_unless_optimal,
-)
-from scpjax.pipeline.examine import examined
-from scpjax.pipeline.intake import (
-    precision_of,
-)
+from scpjax.driver.call import Call
+from scpjax.driver.checks import raise_unless_optimal
+from scpjax.driver.examine import examined
+from scpjax.driver.intake import precision_of
 from scpjax.problems import Problem
+from scpjax.runtime.context import eager_device
+from scpjax.runtime.problems import solve_one
 from scpjax.solution import Solution
 from scpjax.solvers.settings import ConeSolver
+from scpjax.xla.alarm import watched
 
 
 def solve(
@@ -42,9 +38,9 @@ def solve(
     Returns:
         A `Solution`. Its `x`, `s`, `z` and `objective` are differentiable in the problem's data.
     """
-    call = CheckedCall.of(problem, solver, warm_start, smoothing, gradient_smoothing)
+    call = Call.checked(problem, solver, warm_start, smoothing, gradient_smoothing)
     device = eager_device(call)
-    solution = watched(call.run, call) if device is None else solve_one(call, device)
+    solution = watched(call.program(), call).whole if device is None else solve_one(call, device)
     if not throw:
         return solution
     precision = precision_of(call.problem, call.solver.precision)

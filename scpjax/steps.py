@@ -17,22 +17,25 @@ from jaxtyping import Array, Bool, Float
 
 from scpjax.algebra import Cone
 from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.driver.checks import check_problem
+from scpjax.driver.intake import data_dtype, with_traced_objective
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
+from scpjax.fusion.matmul import with_full_products
 from scpjax.inputs import as_arrays
 from scpjax.linalg.matrix import Vector, largest, largest_entries
 from scpjax.linalg.newton import NewtonSystem
-from scpjax.matmul import with_full_products
+from scpjax.linalg.plan import NewtonPlan
 from scpjax.minimize import Inputs, check_inputs
-from scpjax.parallel.batching import per_member
-from scpjax.pipeline.checks import check_problem
-from scpjax.pipeline.intake import data_dtype, with_traced_objective
-from scpjax.pipeline.path import Restated, restate
+from scpjax.plan.restate import Restated, restate
+from scpjax.plan.tactics import MULTIPLIER
 from scpjax.problems import ConeProgram, ConvexProgram, StandardProgram
 from scpjax.solvers.proximal.method import EntropicProximal
 from scpjax.solvers.proximal.newton import Subproblem, backtrack, newton_step
 from scpjax.solvers.proximal.program import Iterate, Program, first_iterate, sizes_at
 from scpjax.solvers.subproblem import multiplier, penalty_rates, sensitivity, subproblem
+from scpjax.xla.members import per_member
 
 T = TypeVar("T")
 Schedule = Float[Array, " steps"]
@@ -47,7 +50,7 @@ CONTINUATION = 4.0
 # The relative residual at which one of those smaller μ has served.
 CONTINUATION_TOL = 0.05
 # The relative accuracy of each matrix-free linear solve.
-FORCING = 1e-4
+EXACT_FORCING = 1e-4
 
 
 class ProximalSteps(eqx.Module):
@@ -162,7 +165,7 @@ def _run_proximal(program: Program, x0: Element | None, schedule: Schedule) -> P
         def improve(point: Iterate, mu: Scalar) -> tuple[Iterate, Scalar]:
             problem = Subproblem(program, centre.w, mu, no_z, jnp.ones_like(mu))
             sizes = sizes_at(program, point, no_z, start)
-            point = newton_step(problem, point, no_z, sizes, FORCING, matrix_free).iterate
+            point = newton_step(problem, point, no_z, sizes, EXACT_FORCING, matrix_free).iterate
             size = sizes.gradient + largest(problem.weight * (1 + jnp.abs(centre.w)))
             return point, largest(problem.residual(point, no_z)) / size
 
@@ -177,8 +180,9 @@ def _run_proximal(program: Program, x0: Element | None, schedule: Schedule) -> P
 def _multiplier_steps(
     problem: ConeProgram | ConvexProgram, mu: Schedule, z0: Element | None
 ) -> MultiplierSteps:
-    chosen, layout = restate(problem, None, None), problem.cone.layout
+    chosen, layout = restate(problem, {MULTIPLIER}), problem.cone.layout
     dtype = chosen.start.dtype
+    chosen.plan.memory(dtype).check()
     z0 = layout.to_stacked(jnp.asarray(layout.identity if z0 is None else z0, dtype))
     steps = per_member(_run_multiplier)(chosen, z0, mu.astype(dtype))
     restore = jax.vmap(layout.from_stacked)
@@ -189,15 +193,15 @@ def _multiplier_steps(
 def _run_multiplier(problem: Restated, z0: Element, schedule: Schedule) -> MultiplierSteps:
     form, active = problem.chain.form.without_inactive_rows(), problem.chain.form.active
     layout = form.layout
-    spectrum = layout.decompose(jnp.where(active, z0, 1))
+    spectrum = Spectrum.of(layout, jnp.where(active, z0, 1))
     w0 = spectrum.compose(jnp.where(layout.is_equality, spectrum.left, jnp.log(spectrum.left)))
 
     def step(carry: tuple[Vector, Element, Array], mu: Scalar) -> tuple[Any, Any]:
         x, w, sound = carry
-        improve = functools.partial(_multiplier_newton_step, form, w)
+        improve = functools.partial(_multiplier_newton_step, form, problem.plan.newton, w)
         x, sound = _solve_exactly(improve, x, 1 / largest(form.A @ x - form.b), mu, sound)
         w += penalty_rates(layout, mu) * (form.A @ x - form.b)
-        spectrum = layout.decompose(w)
+        spectrum = Spectrum.of(layout, w)
         z = spectrum.from_peirce(multiplier(spectrum))
         return (x, w, sound), (x, jnp.where(active, z, 0), jnp.where(active, w, -jnp.inf), sound)
 
@@ -208,12 +212,12 @@ def _run_multiplier(problem: Restated, z0: Element, schedule: Schedule) -> Multi
 
 
 def _multiplier_newton_step(
-    form: Form, log_multiplier: Element, x: Vector, mu: Scalar
+    form: Form, newton: NewtonPlan, log_multiplier: Element, x: Vector, mu: Scalar
 ) -> tuple[Vector, Scalar]:
     """One damped Newton step on (28), and the relative size of the gradient before it."""
     rates = penalty_rates(form.layout, mu)
-    spectrum = form.layout.decompose(log_multiplier + rates * (form.A @ x - form.b))
-    system = NewtonSystem.of(form.objective.hessian(x), form.A, spectrum)
+    spectrum = Spectrum.of(form.layout, log_multiplier + rates * (form.A @ x - form.b))
+    system = NewtonSystem.of(newton, form.objective.hessian(x), form.A, spectrum)
     slope, z = form.objective.gradient(x), multiplier(spectrum)
     gradient = slope + system.A.transpose_times(z)
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import scpjax as sj
-from scpjax.precision.objective import trace_objective
 from scpjax.steps import multiplier_steps, proximal_steps
+from scpjax.xla.traced import trace_objective
 
 CONE = sj.Nonnegative(2)
 SCHEDULE = np.full(8, 100.0)

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.kernels import compiled_text, places
-from scpjax.jax_internals import MERGES_LONG_LOOPS
+from scpjax.xla.internals import MERGES_LONG_LOOPS
 
 # For the value and gradient of a batch.
 CEILINGS = {"lp": 450, "rotation": 650, "allocation": 980}
@@ -15,4 +15,4 @@ FOR_REQUESTS = 0 if MERGES_LONG_LOOPS else 20
 def test_the_default_solver_keeps_within_its_kernels(name):
     found = places(compiled_text(name))
     assert len(found) <= CEILINGS[name] + FOR_REQUESTS
-    assert {"solvers/finish.py", "pipeline/stopping.py"} <= {place.file for place in found}
+    assert {"solvers/finish.py", "solvers/stopping/judge.py"} <= {place.file for place in found}

@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 import scpjax as sj
-from scpjax.limits import check_size, memory_limit
+from scpjax.limits import Memory, memory_limit
 from tests.io.samples import read_text
 
 
@@ -16,13 +16,13 @@ def one_gigabyte(monkeypatch):
 
 def test_estimate_and_advice():
     # Six copies of 5,000² numbers take 1.2 GB in float64, and half that in float32.
-    check_size(5000, 0, itemsize=4)
+    Memory.of(5000, 0, itemsize=4).check()
     with pytest.raises(sj.TooLargeError, match="1.2 GB.*order 5,000.*1 GB.*SCPJAX_MEMORY_GB"):
-        check_size(5000, 0)
+        Memory.of(5000, 0).check()
     with pytest.raises(MemoryError, match="4.8 GB.*fewer rows"):
-        check_size(1, 10**7)
+        Memory.of(1, 10**7).check()
     with pytest.raises(ValueError, match="3.2 GB.*sparse A"):
-        check_size(1, 1, 10**8)
+        Memory.of(1, 1, 10**8).check()
 
 
 def test_setting(monkeypatch):

@@ -146,7 +146,7 @@ def _qics(problem: sj.ConeProgram) -> Call:
 def _whole(problem: sj.ConeProgram) -> Call:
     """The default, with no chordal decomposition."""
     call = _scpjax(sj.Automatic, problem)
-    return unittest.mock.patch.object(absence, "MIN_ORDER", np.inf)(call)
+    return unittest.mock.patch.object(absence, "MIN_SPLIT_ORDER", np.inf)(call)
 
 
 OURS = {

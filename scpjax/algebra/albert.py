@@ -13,13 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element
-from scpjax.algebra.hypercomplex import (
-    Hypercomplex,
-    conjugation,
-    multiplication_table,
-    polar,
-)
-from scpjax.matmul import einsum
+from scpjax.algebra.hypercomplex import Hypercomplex, conjugation, multiplication_table, polar
+from scpjax.fusion.matmul import einsum
 
 Automorphism = Float[Array, "27 27"]
 # Several matrices at once: their diagonals, and their entries (0, 1), (1, 2) and (2, 0).
@@ -27,7 +22,7 @@ Cyclic = tuple[Float[Array, "3 n"], Float[Array, "3 8 n"]]
 ROWS, COLUMNS = np.array([0, 1, 2]), np.array([1, 2, 0])
 
 # Jacobi's method converges quadratically, to rounding in five sweeps.
-ROTATIONS = 15
+ALBERT_ROTATIONS = 15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +45,7 @@ class Albert(Hypercomplex):
         columns = jnp.concatenate([x[:, None], jnp.eye(self.dim, dtype=x.dtype)], axis=1)
         start = tuple(einsum("...p,pn->...n", part.astype(x.dtype), columns) for part in reading)
         # With one entry zero the others can be made real, so this converges as the real case does.
-        diagonal, entries = jax.lax.fori_loop(0, ROTATIONS, _rotate, start)
+        diagonal, entries = jax.lax.fori_loop(0, ALBERT_ROTATIONS, _rotate, start)
         basis = einsum("ip,in->pn", reading[0].astype(x.dtype), diagonal[:, 1:])
         basis += einsum("iap,ian->pn", 2 * reading[1].astype(x.dtype), entries[..., 1:])
         return diagonal[:, 0], basis

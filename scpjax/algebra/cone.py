@@ -8,15 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
-from scpjax.algebra.blocks import Element, Run
+from scpjax.algebra.blocks import Block, Element, Run, Stacked, StackScaling
 from scpjax.algebra.differences import EXP, LOG, POSITIVE_PART, SQRT, trace_function
 from scpjax.algebra.entropy import distance, entropy
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.lowner import lowner, lowner_at
+from scpjax.algebra.nesterov_todd import AlgebraScaling, HalfLineScaling
 from scpjax.algebra.spectral import (
     Eigenvalues,
     Scalar,
@@ -27,6 +27,8 @@ from scpjax.algebra.spectral import (
     spectral,
     spectral_sum,
 )
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.fusion.arrays import map_blocks, take
 
 
 class Cone(abc.ABC):
@@ -49,6 +51,18 @@ class Cone(abc.ABC):
     def layout(self) -> Layout:
         """The stacked form that solvers work with. Internal."""
         return Layout(self.runs)
+
+    def __getstate__(self) -> Any:
+        """The usual state, without caches."""
+        state: Any = super().__getstate__()
+        fields, slots = state if isinstance(state, tuple) else (state, None)
+        return (_without_caches(self, fields), slots) if slots else _without_caches(self, fields)
+
+    def __setstate__(self, state: Any) -> None:
+        # The pickles of some releases hold caches, which may be stale.
+        fields, slots = state if isinstance(state, tuple) else (state, {})
+        for name, value in (_without_caches(self, fields) | slots).items():
+            object.__setattr__(self, name, value)
 
     def project(self, x: ArrayLike) -> Element:
         """The nearest point of the cone."""
@@ -127,7 +141,7 @@ class Algebra(Cone):
         """Σ φ(λⱼ), with three derivatives in x. With `jnp.log` this is the log-determinant."""
         x = self._element(x)
         function, parameters = trace_function(phi, x.dtype)
-        return spectral_sum(function, x, self._algebra.decompose(x), *parameters)
+        return spectral_sum(function, x, Spectrum.of(self._algebra, x), *parameters)
 
     def lowner(self, phi: Callable[[Scalar], Scalar], x: ArrayLike) -> Element:
         """The Löwner operator (6) of a scalar JAX function: Σ φ(λⱼ)cⱼ.
@@ -152,7 +166,7 @@ class Algebra(Cone):
         layout, x = self._algebra, self._element(x)
         if layout.is_half_line.all():
             return jnp.sqrt(x)
-        return lowner_at(SQRT, x, onto_boundary(layout.decompose(x)))
+        return lowner_at(SQRT, x, onto_boundary(Spectrum.of(layout, x)))
 
     def entropy(self, x: ArrayLike) -> Scalar:
         """Φ(x) = tr(x∘ln x) of Lemma 3.2: convex, finite on the boundary and +∞ outside."""
@@ -173,38 +187,36 @@ class Algebra(Cone):
         return self.layout
 
 
-class SimpleAlgebra(Algebra):
-    """An algebra that is one block. A subclass supplies `dim`, `rank` and the members below."""
+class SimpleAlgebra(Algebra, Block):
+    """An algebra that is one block.
+
+    A subclass supplies `dim`, `rank`, `pairs`, `block_identity`, `block_product`, `decompose`,
+    `to_peirce` and `from_peirce`. The rest of what `Block` asks for follows from them.
+    """
+
+    has_logarithm = True
 
     @property
     def runs(self) -> tuple[Run, ...]:
         return (Run(self, 1),)
 
     @property
-    @abc.abstractmethod
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each Peirce coordinate, the i and j of the space Vᵢⱼ that it belongs to."""
-
-    @property
-    @abc.abstractmethod
-    def block_identity(self) -> np.ndarray:
-        """The unit element."""
-
-    @abc.abstractmethod
-    def block_product(self, x: Element, y: Element) -> Element:
-        """The Jordan product."""
+    def scaling(self) -> type[StackScaling]:
+        return HalfLineScaling if self.dim == 1 else AlgebraScaling
 
     @abc.abstractmethod
     def decompose(self, x: Element) -> tuple[Float[Array, " rank"], Any]:
         """The eigenvalues in any order, and a pytree that describes a frame for them."""
 
-    @abc.abstractmethod
-    def to_peirce(self, basis: Any, h: Element) -> Element:
-        """An orthogonal map to Peirce coordinates, in which each idempotent is positive."""
+    def decompose_stack(self, v: Stacked, near: Any = None) -> tuple[Stacked, Stacked, Any]:
+        return self._in_pairs(*map_blocks(self.decompose, v))
 
-    @abc.abstractmethod
-    def from_peirce(self, basis: Any, h: Element) -> Element:
-        """The inverse, and transpose, of `to_peirce`."""
+    def misalignment(self, s: Stacked, z: Stacked) -> Stacked:
+        return map_blocks(self.block_product, s, z)
+
+    def _in_pairs(self, eigenvalues: Array, bases: Any) -> tuple[Stacked, Stacked, Any]:
+        left, right = (take(eigenvalues, side, axis=1) for side in self.pairs)
+        return left, right, bases
 
 
 def check_size(cone: Cone, field: str) -> None:
@@ -217,3 +229,10 @@ def check_size(cone: Cone, field: str) -> None:
     if size < 0:
         raise ValueError(f"The size of {name} cannot be negative, and is {size}.")
     object.__setattr__(cone, field, size)
+
+
+def _without_caches(cone: Cone, state: dict[str, Any] | None) -> dict[str, Any]:
+    def is_cache(name: str) -> bool:
+        return isinstance(getattr(type(cone), name, None), functools.cached_property)
+
+    return {name: value for name, value in (state or {}).items() if not is_cache(name)}

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 # A scalar function is taken to be right to this many units in the last place.
-ROUNDING_UNITS = 4.0
+FUNCTION_ROUNDING = 4.0
 # Simpson's rule beats the quotient up to a gap of about this many times ε^⅕, for a φ of unit scale.
 SIMPSON_REACH = 4.0
 
@@ -116,7 +116,7 @@ def choose(
 
 def rounding(size: Array) -> Array:
     """The rounding error of a computed value of this size."""
-    return ROUNDING_UNITS * jnp.finfo(size.dtype).eps * size
+    return FUNCTION_ROUNDING * jnp.finfo(size.dtype).eps * size
 
 
 def _slope(phi: Callable[[Array], Array]) -> Callable[[Array], Array]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from scpjax.algebra.blocks import Element, Run
+from scpjax.algebra.blocks import Element, Run, Stacked, StackScaling
 from scpjax.algebra.cone import SimpleAlgebra, check_size
 from scpjax.algebra.eigh import eigh
+from scpjax.algebra.nesterov_todd import AlgebraScaling, MatrixScaling
 from scpjax.algebra.orthant import HALF_LINE
-from scpjax.arrays import take
-from scpjax.matmul import matmul
+from scpjax.fusion.arrays import map_blocks, take
+from scpjax.fusion.matmul import chain
 
 Matrix = Inexact[Array, "k k"]
-
-# Up to this dimension, one product with an explicit rotation beats two tiny matrix products.
-SMALL_BLOCK = 16
-# Up to this order, many elements are rotated fastest side by side, entry by entry.
-SIDE_BY_SIDE = 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +115,9 @@ class RealOrComplex(Hermitian):
     With any other matrix for it, `to_peirce` and `from_peirce` are still each other's transposes.
     """
 
-    starts_near = True
+    @property
+    def scaling(self) -> type[StackScaling]:
+        return MatrixScaling if self.k > 2 else AlgebraScaling
 
     def pack(self, matrix: ArrayLike) -> Float[Array, "... dim"]:
         """The element for the Hermitian part of a matrix, or of each in a batch."""
@@ -144,42 +142,14 @@ class RealOrComplex(Hermitian):
     ) -> tuple[Float[Array, " k"], Matrix]:
         return eigh(self.unpack(x), near)
 
+    def decompose_stack(self, v: Stacked, near: Any = None) -> tuple[Stacked, Stacked, Any]:
+        return self._in_pairs(*map_blocks(self.decompose, v, near))
+
     def to_peirce(self, basis: Matrix, h: Element) -> Element:
-        if self.dim <= SMALL_BLOCK:
-            return chain(self._rotation(basis), h)
         return self._pack_upper(chain(basis.conj().T, self.unpack(h), basis))
 
     def from_peirce(self, basis: Matrix, h: Element) -> Element:
-        if self.dim <= SMALL_BLOCK:
-            return chain(h, self._rotation(basis))
         return self._pack_upper(chain(basis, self.unpack(h), basis.conj().T))
-
-    def columns_to_peirce(self, basis: Matrix, columns: Float[Array, "dim n"]) -> Array:
-        """`to_peirce` of each column."""
-        k, (index, factor), (left, right, component) = self.k, self._sources, self.entries
-        if self.dim <= SMALL_BLOCK or k > SIDE_BY_SIDE:
-            return jax.vmap(self.to_peirce, (None, 1), 1)(basis, columns)
-        parts = take(columns, index.ravel()) * factor.astype(columns.dtype).reshape(-1, 1)
-        parts = parts.reshape(self.components, k, -1)
-        half = chain(basis.conj().T, parts[0] if len(parts) == 1 else jax.lax.complex(*parts))
-        factors = take(basis, right, axis=1) * self.entry_scale.astype(basis.dtype)[None]
-        half, factors = jax.lax.optimization_barrier((half.reshape(k * k, -1), factors))
-        entries = sum(take(half, left * k + j) * factors[j, :, None] for j in range(k))
-        entries = jnp.where(component[:, None] > 0, jnp.imag(entries), jnp.real(entries))
-        return jax.lax.optimization_barrier(entries)
-
-    def _rotation(self, basis: Matrix) -> Float[Array, "dim dim"]:
-        """The matrix of H ↦ QᴴHQ in packed coordinates."""
-        rows, columns, component = self.entries
-        phase = (1j**component if self.components > 1 else 1) * self.entry_scale
-
-        def entries(of_h: np.ndarray, of_result: np.ndarray) -> Array:
-            return take(basis.ravel(), of_h[None, :] * self.k + of_result[:, None])
-
-        above = entries(rows, rows).conj() * entries(columns, columns)
-        below = entries(columns, rows).conj() * entries(rows, columns)
-        factors = [np.outer(phase.conj(), p / 2).astype(basis.dtype) for p in (phase, phase.conj())]
-        return (factors[0] * above + factors[1] * below).real
 
     def _pack_upper(self, matrix: Array) -> Array:
         parts = [matrix.real] if self.components == 1 else [matrix.real, matrix.imag]
@@ -202,7 +172,3 @@ class ComplexSemidefinite(RealOrComplex):
     """
 
     components = 2
-
-
-def chain(*matrices: Matrix) -> Matrix:
-    return functools.reduce(matmul, matrices)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.hermitian import Hermitian
-from scpjax.matmul import einsum
+from scpjax.fusion.matmul import einsum
 
 
 def conjugation(components: int) -> np.ndarray:

@@ -1,7 +1,4 @@
-"""The blocks of a cone, stacked by kind, so that equal blocks are worked on together.
-
-Released pickles look for `Run` and `Stack` in this module, so both must stay importable from it.
-"""
+"""The blocks of a cone, stacked by kind, so that equal blocks are worked on together."""
 
 import dataclasses
 import functools
@@ -13,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from scpjax.algebra.blocks import AnyBlock, Element, Nonsymmetric, Run, Stack
-from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import FEW_TERMS, fold, map_blocks, take
+from scpjax.algebra.blocks import Block, Element, Nonsymmetric, Run, Stack
+from scpjax.fusion.arrays import FEW_TERMS, fold, map_blocks
 from scpjax.fusion.norms import highest, reduce_axes
 
 Rows = TypeVar("Rows", Array, np.ndarray)
@@ -53,7 +49,7 @@ class Layout:
         return float(self.identity @ self.identity)
 
     @functools.cached_property
-    def _rows_by_kind(self) -> dict[tuple[AnyBlock, bool], np.ndarray]:
+    def _rows_by_kind(self) -> dict[tuple[Block, bool], np.ndarray]:
         kinds: dict[Any, tuple[list[Run], list[np.ndarray]]] = {}
         start = 0
         for run in self.runs:
@@ -88,7 +84,7 @@ class Layout:
     @functools.cached_property
     def stacks(self) -> tuple[Stack, ...]:
         """One stack for each kind of block. Equalities share the stack of the half-lines."""
-        copies: dict[AnyBlock, int] = {}
+        copies: dict[Block, int] = {}
         for run in self.stacked.runs:
             copies[run.block] = copies.get(run.block, 0) + run.copies
         starts = np.cumsum([0, *(block.dim * count for block, count in copies.items())])
@@ -96,7 +92,7 @@ class Layout:
             Stack(*item, int(at)) for item, at in zip(copies.items(), starts, strict=False)
         )
 
-    def per_row(self, values: Callable[[AnyBlock], Any], dtype: type = float) -> np.ndarray:
+    def per_row(self, values: Callable[[Block], Any], dtype: type = float) -> np.ndarray:
         """Tile `values(block)`, a scalar or one entry per coordinate, over all blocks."""
         tiles = [
             np.broadcast_to(values(block), (copies, block.dim)).ravel()
@@ -149,9 +145,16 @@ class Layout:
                 "algebra: it has `project`, and serves in the constraints of `solve`."
             )
 
-    def where_nonsymmetric(self, own: Callable[[], Any], others: Any) -> Array:
-        """`own()` on the nonsymmetric rows. A symmetric cone does not even trace it."""
-        return others if self.is_symmetric else jnp.where(self.is_nonsymmetric, own(), others)
+    @functools.cached_property
+    def has_logarithm(self) -> np.ndarray:
+        """The rows of blocks whose interior points have one."""
+        return self.per_row(lambda block: block.has_logarithm, bool)
+
+    def where_no_logarithm(self, instead: Callable[[], Any], values: Any) -> Array:
+        """The values, with `instead()` on the other rows. If there are none, it is not traced."""
+        return (
+            values if self.has_logarithm.all() else jnp.where(self.has_logarithm, values, instead())
+        )
 
     @functools.cached_property
     def dual(self) -> "Layout":
@@ -227,7 +230,7 @@ class Layout:
     def block_sum(self, rows: Element) -> Element:
         """For each row in stacked order, the sum over its block."""
         sums = [(fold(jnp.add, part.T)[:, None], part.shape) for part in self.split(rows)]
-        return self.join([jnp.broadcast_to(*own) for own in sums], rows)
+        return self.join([jnp.broadcast_to(*pair) for pair in sums], rows)
 
     def product(self, x: Element, y: Element) -> Element:
         """The Jordan product, block by block."""
@@ -240,36 +243,10 @@ class Layout:
 
     def misalignment(self, s: Element, z: Element) -> Element:
         """s∘z, or its stand-in, in stacked order."""
-        parts = [
-            block.misalignment(*pair)
-            if isinstance(block, Nonsymmetric)
-            else map_blocks(block.block_product, *pair)
-            for (block, *_), *pair in zip(self.stacks, self.split(s), self.split(z), strict=True)
-        ]
-        return self.join(parts, s)
+        parts = zip(self.stacks, self.split(s), self.split(z), strict=True)
+        return self.join([stack.block.misalignment(*pair) for stack, *pair in parts], s)
 
     def triple(self, x: Element, y: Element, z: Element) -> Element:
         """The Jordan triple product {x y z}, which is (XYZ + ZYX)/2 for matrices."""
         times = self.product
         return times(times(x, y), z) + times(times(z, y), x) - times(times(x, z), y)
-
-    @functools.partial(jax.jit, static_argnums=0, inline=True)
-    def decompose(self, x: Element, near: Spectrum | None = None) -> Spectrum:
-        """Theorem 2.1 for every block. The result is a constant to autodiff.
-
-        The frame of an element that is `near` can save time.
-        """
-        x = self.to_stacked(jax.lax.stop_gradient(x))
-        lefts, rights, bases = [], [], []
-        for index, (stack, part) in enumerate(zip(self.stacks, self.split(x), strict=True)):
-            if isinstance(stack.block, Nonsymmetric):
-                left, right, basis = stack.block.decompose_stack(part)
-            else:
-                starts = near is not None and getattr(stack.block, "starts_near", False)
-                start = [near.bases[index]] if near is not None and starts else []
-                eigenvalues, basis = map_blocks(stack.block.decompose, part, *start)
-                left, right = (take(eigenvalues, side, axis=1) for side in stack.block.pairs)
-            lefts.append(left)
-            rights.append(right)
-            bases.append(basis)
-        return Spectrum(self, self.join(lefts, x), self.join(rights, x), tuple(bases))

@@ -11,14 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import ScalarFunction
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.algebra.vanishing import vanishing
+from scpjax.algebra.vanishing import is_moving, vanishing
 
 # The second derivative has one term for each idempotent. Beyond this many entries in all, they are
 # summed one at a time, so that a matrix of order k takes O(k²) memory.
@@ -58,7 +57,7 @@ def lowner(layout: Layout, phi: ScalarFunction, x: Element, *parameters: Array) 
     """
     if layout.is_polyhedral:
         return layout.from_stacked(phi.value(layout.to_stacked(x), *parameters))
-    return lowner_at(phi, x, layout.decompose(x), *parameters)
+    return lowner_at(phi, x, Spectrum.of(layout, x), *parameters)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -85,11 +84,6 @@ def _lowner_jvp(phi: ScalarFunction, primals: Any, tangents: Any) -> tuple[Eleme
     if any(map(is_moving, changes)):
         tangent += partial_jvp(near_x, parameters, changes)
     return value, tangent
-
-
-def is_moving(tangent: Any) -> bool:
-    """Whether a tangent in a rule with symbolic zeros may be nonzero."""
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
 def partial_jvp(function: Callable[..., Array], primals: Sequence, tangents: Sequence) -> Array:

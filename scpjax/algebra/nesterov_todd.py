@@ -8,9 +8,10 @@ takes z, and its inverse takes s, to one point λ. In that frame's Peirce coordi
   either leaves the cone, if that is over `least`, and their product as the next correction.
 """
 
+import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,33 +19,40 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.blocks import Block, Element, Run
-from scpjax.algebra.eigh import FULL_PRECISION, rough_eigh
-from scpjax.algebra.hermitian import RealOrComplex, chain
+from scpjax.algebra.blocks import Block, Element, Iterates, Run, Stacked
+from scpjax.algebra.eigh import rough_eigh
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import map_blocks, single, take
 from scpjax.fusion import dot, highest, together
+from scpjax.fusion.arrays import map_blocks, take
+from scpjax.fusion.matmul import chain
 from scpjax.fusion.norms import reduce_axes
 from scpjax.small.dense import definite_factor
 from scpjax.small.depth import depth
 
 Scalar = Float[Array, ""]
-Stacked = Float[Array, "copies dim"]
 Each = Float[Array, "copies 1"]
 
 # At this reciprocal of the step to the boundary the method takes a full step.
 FULL_STEP = 0.98
 
 
-class HalfLineScaling(NamedTuple):
-    """It is `prepared` with 1/λ. Equalities come this way too, with zero for that and for λ."""
-
-    scaled: Stacked
-    prepared: Stacked
+@dataclasses.dataclass(frozen=True, eq=False)
+class _SymmetricScaling:
+    block: Any
+    at: Iterates
+    is_rotation: ClassVar[bool] = True
 
     @staticmethod
-    def frames(block: Block, s: Stacked, z: Stacked) -> tuple[None, Stacked]:
+    def prepare(block: Block, bases: Any, scaled: Stacked) -> Any:
+        return None
+
+
+class HalfLineScaling(_SymmetricScaling):
+    """It is prepared with 1/λ. Equalities come this way too, with zero for that and for λ."""
+
+    @staticmethod
+    def frames(block: Any, s: Stacked, z: Stacked) -> tuple[None, Stacked]:
         return None, s / z
 
     @staticmethod
@@ -52,23 +60,20 @@ class HalfLineScaling(NamedTuple):
         return jnp.where(scaled > 0, 1 / scaled, 0)
 
     def target(self, centring: Each, correction: Stacked) -> Stacked:
-        return (centring - correction) * self.prepared - self.scaled
+        return (centring - correction) * self.at.prepared - self.at.scaled
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
-        return _at_least(least, -jnp.minimum(of_s, of_z) * self.prepared), of_s * of_z
+        return _at_least(least, -jnp.minimum(of_s, of_z) * self.at.prepared), of_s * of_z
 
 
-class SecondOrderScaling(NamedTuple):
+class SecondOrderScaling(_SymmetricScaling):
     """With x₀ = eᵀx, the product is x₀y + y₀x − ⟨x, y⟩e, for ⟨x, y⟩ = 2x₀y₀ − xᵀy.
 
     That holds in any orthonormal coordinates, and ⟨x, x⟩ is the determinant.
     """
 
-    scaled: Stacked
-    prepared: None
-
     @staticmethod
-    def frames(block: Block, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
+    def frames(block: Any, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
         """w is along s/√det s + z⁻¹√det z, and its determinant is √(det s/det z)."""
         ss, zz, sz = _dots((s, s), (z, z), (s, z))
         of_s, of_z = (lax.rsqrt(_determinant(v[:, :1], vv)) for v, vv in ((s, ss), (z, zz)))
@@ -82,27 +87,25 @@ class SecondOrderScaling(NamedTuple):
         index = np.arange(block.dim)[None]
         return bases, k[2] * jnp.where(index == 0, square, jnp.where(index == 1, 1 / square, 1))
 
-    @staticmethod
-    def prepare(block: Block, bases: Any, scaled: Stacked) -> None:
-        return None
-
     def target(self, centring: Each, correction: Stacked) -> Stacked:
-        scaled, side = self.scaled, centring * self._identity - correction
+        scaled, side = self.at.scaled, centring * self._identity - correction
         square, overlap = _dots((scaled, scaled), (scaled, side))
         mean, of_side = _mean(scaled), _mean(side)
-        own = (2 * mean * of_side - overlap) / _determinant(mean, square)
-        return (side - own * scaled + (2 * own * mean - of_side) * self._identity) / mean - scaled
+        quotient = (2 * mean * of_side - overlap) / _determinant(mean, square)
+        return (
+            side - quotient * scaled + (2 * quotient * mean - of_side) * self._identity
+        ) / mean - scaled
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
         """The reciprocal t of the step is the larger root of det(tλ + change)."""
-        scaled, mean = self.scaled, _mean(self.scaled)
+        scaled, mean = self.at.scaled, _mean(self.at.scaled)
         square, cross, *sums = _dots(
             (scaled, scaled), (of_s, of_z), *((h, v) for h in (of_s, of_z) for v in (scaled, h))
         )
         determinant = _determinant(mean, square)
 
-        def root(h: Stacked, overlap: Stacked, own_square: Stacked) -> Stacked:
-            linear, constant = 2 * mean * _mean(h) - overlap, 2 * _mean(h) ** 2 - own_square
+        def root(h: Stacked, overlap: Stacked, square_of_h: Stacked) -> Stacked:
+            linear, constant = 2 * mean * _mean(h) - overlap, 2 * _mean(h) ** 2 - square_of_h
             return (
                 jnp.sqrt(jnp.maximum(linear**2 - determinant * constant, 0)) - linear
             ) / determinant
@@ -115,10 +118,12 @@ class SecondOrderScaling(NamedTuple):
 
     @property
     def _identity(self) -> np.ndarray:
-        return (np.arange(self.scaled.shape[1])[None] < 2).astype(self.scaled.dtype) / math.sqrt(2)
+        return (np.arange(self.at.scaled.shape[1])[None] < 2).astype(
+            self.at.scaled.dtype
+        ) / math.sqrt(2)
 
 
-class MatrixScaling(NamedTuple):
+class MatrixScaling(_SymmetricScaling):
     """Real or complex matrices, by one factor and one decomposition. The frame is no rotation.
 
     With z = LLᴴ and LᴴsL = VΛ²Vᴴ it is the congruence T = LVΛ⁻¹, so TᴴsT = I and z = TΛ²Tᴴ. The
@@ -126,11 +131,10 @@ class MatrixScaling(NamedTuple):
     different scaling.
     """
 
-    root: Stacked
-    block: RealOrComplex
+    is_rotation = False
 
     @staticmethod
-    def frames(block: RealOrComplex, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
+    def frames(block: Any, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
         def one(s: Element, z: Element) -> tuple[Array, Element]:
             upper = definite_factor(block.unpack(z))
             squares, V = rough_eigh(chain(upper, block.unpack(s), upper.conj().T))
@@ -141,33 +145,24 @@ class MatrixScaling(NamedTuple):
 
         return map_blocks(one, s, z)
 
-    @staticmethod
-    def prepare(block: RealOrComplex, bases: Any, scaled: Stacked) -> None:
-        return None
-
     def target(self, centring: Each, correction: Stacked) -> Stacked:
         is_diagonal = np.equal(*self.block.pairs)
         places = (np.flatnonzero(is_diagonal)[side] for side in self.block.pairs)
-        left, right = (1 / take(self.root, own, axis=1) for own in places)
+        left, right = (1 / take(self.at.root, indices, axis=1) for indices in places)
         side = jnp.where(is_diagonal[None], centring - left**2, 0) - correction
         return 2 * side / (left + right)
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
-        halves = of_s, of_z, jnp.concatenate([self.root * of_s, self.root * of_z])
-        *pair, both = map(single, halves) if self.block.k > FULL_PRECISION else halves
-        falls = jax.vmap(functools.partial(depth, least=FULL_STEP))(self.block.unpack(both))
-        product = map_blocks(self.block.block_product, *pair)
-        return _at_least(least, falls.astype(least.dtype)), product.astype(least.dtype)
+        both = self.block.unpack(jnp.concatenate([self.at.root * of_s, self.at.root * of_z]))
+        falls = jax.vmap(functools.partial(depth, least=FULL_STEP))(both)
+        return _at_least(least, falls), map_blocks(self.block.block_product, of_s, of_z)
 
 
-class AlgebraScaling(NamedTuple):
+class AlgebraScaling(_SymmetricScaling):
     """Any Jordan algebra. It is `prepared` with the frame of w and the decomposition of λ."""
 
-    scaled: Stacked
-    prepared: tuple[Spectrum, Spectrum]
-
     @staticmethod
-    def frames(block: Block, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
+    def frames(block: Any, s: Stacked, z: Stacked) -> tuple[Any, Stacked]:
         """w = Q(√s)(Q(√s)z)^(−½)."""
         layout = Layout((Run(block, len(s)),))
         of_s = _decompose(layout, s.ravel())
@@ -186,19 +181,21 @@ class AlgebraScaling(NamedTuple):
 
     def target(self, centring: Each, correction: Stacked) -> Stacked:
         """In the frame of λ, the product with it has the pair weights (λᵢ + λⱼ)/2."""
-        frame, own = self.prepared
+        frame, scaled_frame = self.at.prepared
         centring = jnp.broadcast_to(centring, correction.shape).ravel()
-        side = own.diagonal(centring - own.left**2) - correction.ravel()
-        target = frame.to_peirce(own.from_peirce(2 * side / (own.left + own.right)))
+        side = scaled_frame.diagonal(centring - scaled_frame.left**2) - correction.ravel()
+        target = frame.to_peirce(
+            scaled_frame.from_peirce(2 * side / (scaled_frame.left + scaled_frame.right))
+        )
         return target.reshape(correction.shape)
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
         """The reciprocal of the step is minus the lowest eigenvalue of Q(λ^−½) times the change."""
-        (frame, own), layout = self.prepared, self.prepared[1].layout
-        halves = [own.to_peirce(frame.from_peirce(half.ravel())) for half in (of_s, of_z)]
-        shrink = lax.rsqrt(own.left * own.right)
-        product = own.to_peirce(layout.product(*map(own.from_peirce, halves)))
-        lowest = jax.vmap(lambda h: layout.decompose(own.from_peirce(shrink * h)).left)(
+        (frame, scaled_frame), layout = self.at.prepared, self.at.prepared[1].layout
+        halves = [scaled_frame.to_peirce(frame.from_peirce(half.ravel())) for half in (of_s, of_z)]
+        shrink = lax.rsqrt(scaled_frame.left * scaled_frame.right)
+        product = scaled_frame.to_peirce(layout.product(*map(scaled_frame.from_peirce, halves)))
+        lowest = jax.vmap(lambda h: Spectrum.of(layout, scaled_frame.from_peirce(shrink * h)).left)(
             jnp.stack(halves)
         )
         return _at_least(least, -lowest), product.reshape(of_s.shape)
@@ -224,7 +221,7 @@ def _determinant(mean: Array, square: Array) -> Array:
 
 def _decompose(layout: Layout, interior: Element) -> Spectrum:
     """Decompose an interior point of one stack, whose eigenvalues are positive likewise."""
-    block, copies = cast(Block, layout.runs[0].block), layout.runs[0].copies
+    block, copies = cast(Any, layout.runs[0].block), layout.runs[0].copies
     eigenvalues, bases = map_blocks(block.decompose, interior.reshape(copies, block.dim))
     (peak,) = reduce_axes([highest(jnp.abs(eigenvalues))], [1])
     eigenvalues = jnp.maximum(eigenvalues, jnp.finfo(interior.dtype).eps * peak[:, None])

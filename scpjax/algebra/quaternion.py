@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.eigh import eigh
 from scpjax.algebra.hypercomplex import Hypercomplex, adjoint, multiply, polar
-from scpjax.matmul import einsum
+from scpjax.fusion.matmul import einsum
 
 Matrix = Float[Array, "4 k k"]
 

@@ -9,10 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.blocks import Element, Run
+from scpjax.algebra.blocks import Element, Run, StackScaling
 from scpjax.algebra.cone import SimpleAlgebra, check_size
+from scpjax.algebra.nesterov_todd import SecondOrderScaling
 from scpjax.algebra.orthant import HALF_LINE
-from scpjax.arrays import fold
+from scpjax.fusion.arrays import fold
 
 Reflector = Float[Array, " dim-1"]
 ROOT_TWO = math.sqrt(2)
@@ -43,6 +44,10 @@ class SecondOrder(SimpleAlgebra):
     @property
     def rank(self) -> int:
         return min(self.n, 2)
+
+    @property
+    def scaling(self) -> type[StackScaling]:
+        return SecondOrderScaling
 
     @property
     def runs(self) -> tuple[Run, ...]:

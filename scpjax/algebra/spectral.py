@@ -14,10 +14,10 @@ from jaxtyping import Array, Float, Int
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import ScalarFunction, choose, rounding
 from scpjax.algebra.layout import Layout
-from scpjax.algebra.lowner import is_moving, lowner_at, partial_jvp
+from scpjax.algebra.lowner import lowner_at, partial_jvp
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.algebra.vanishing import frozen, vanishing
-from scpjax.arrays import or_one
+from scpjax.algebra.vanishing import frozen, is_moving, vanishing
+from scpjax.fusion.arrays import or_one
 
 Scalar = Float[Array, ""]
 Eigenvalues = Float[Array, " rank"]
@@ -50,13 +50,13 @@ def inner(layout: Layout, x: Element, y: Element) -> Scalar:
 
 def eigenvalues(layout: Layout, x: Element) -> Eigenvalues:
     """λ(x) of Theorem 2.1, in decreasing order."""
-    spectrum = layout.decompose(x)
+    spectrum = Spectrum.of(layout, x)
     return _eigenvalues(2, x, spectrum)[_decreasing(spectrum)]
 
 
 def frame(layout: Layout, x: Element) -> Float[Array, "rank dim"]:
     """The idempotents of Theorem 2.1, in the order of `eigenvalues`."""
-    return _frame(x, layout.decompose(x))
+    return _frame(x, Spectrum.of(layout, x))
 
 
 def spectral(layout: Layout, f: Callable[[Eigenvalues], Scalar], x: Element) -> Scalar:
@@ -65,7 +65,7 @@ def spectral(layout: Layout, f: Callable[[Eigenvalues], Scalar], x: Element) -> 
     To second order, F is f of the diagonal Peirce coordinates, plus a quadratic form in the others
     with weights (∂ᵢf − ∂ⱼf)/(λᵢ − λⱼ). Unlike those of one eigenvalue, they have a limit at a tie.
     """
-    spectrum = layout.decompose(x)
+    spectrum = Spectrum.of(layout, x)
     order = _decreasing(spectrum)
     values = _eigenvalues(None, x, spectrum)[order]
     value = jnp.asarray(f(values))

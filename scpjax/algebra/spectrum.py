@@ -9,7 +9,7 @@ coordinate, so a set of pair weights is a plain vector of length `dim`.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element, Nonsymmetric
-from scpjax.arrays import map_blocks
-
-if TYPE_CHECKING:
-    from scpjax.algebra.layout import Layout
-
-
-def for_columns(block: Any) -> Callable[[Any, Array], Array]:
-    """A block's `to_peirce` for each column of a matrix, by its own route if it has one."""
-    return getattr(block, "columns_to_peirce", None) or jax.vmap(block.to_peirce, (None, 1), 1)
+from scpjax.algebra.layout import Layout
+from scpjax.fusion.arrays import map_blocks
 
 
 @jax.tree_util.register_dataclass
@@ -37,10 +30,24 @@ class Spectrum:
     `bases` holds what `decompose` returned for each stack, with the copies on the first axis.
     """
 
-    layout: "Layout" = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
     left: Element
     right: Element
     bases: tuple[Any, ...]
+
+    @staticmethod
+    @functools.partial(jax.jit, static_argnums=0, inline=True)
+    def of(layout: Layout, x: Element, near: "Spectrum | None" = None) -> "Spectrum":
+        """Theorem 2.1 for every block. The result is a constant to autodiff.
+
+        The frame of an element that is `near` can save time.
+        """
+        x = layout.to_stacked(jax.lax.stop_gradient(x))
+        starts = [None] * len(layout.stacks) if near is None else near.bases
+        parts = zip(layout.stacks, layout.split(x), starts, strict=True)
+        found = [stack.block.decompose_stack(part, start) for stack, part, start in parts]
+        left, right = (layout.join([parts[side] for parts in found], x) for side in (0, 1))
+        return Spectrum(layout, left, right, tuple(parts[2] for parts in found))
 
     def to_peirce(self, h: Element) -> Element:
         """The Peirce coordinates of an element: an orthogonal change of basis."""
@@ -48,11 +55,7 @@ class Spectrum:
 
     def columns_to_peirce(self, matrix: Float[Array, "dim n"]) -> Float[Array, "dim n"]:
         """`to_peirce` of each column."""
-        layout = self.layout
-        stacks = zip(
-            layout.stacks, self.bases, layout.split(layout.to_stacked(matrix)), strict=True
-        )
-        return layout.join([map_blocks(for_columns(b), *own) for (b, *_), *own in stacks], matrix)
+        return jax.vmap(self.to_peirce, 1, 1)(matrix)
 
     def from_peirce(self, coordinates: Element) -> Element:
         return self.layout.from_stacked(self._rotate("from_peirce", coordinates))
@@ -69,6 +72,19 @@ class Spectrum:
     def weigh(self, pair_weights: Element, h: Element) -> Element:
         """Scale the part of h in each space Vᵢⱼ by its weight, as in (7)."""
         return self.from_peirce(pair_weights * self.to_peirce(h))
+
+    def pair_weights(self, slope: Callable, difference: Callable) -> Element:
+        """Those of a function with this derivative and this divided difference."""
+        return slope(self.left) if self.layout.is_polyhedral else difference(self.left, self.right)
+
+    def kinks(self) -> tuple[np.ndarray, Element]:
+        """The Peirce coordinates in which the projection's slope can jump, and how far off it is.
+
+        Along the third axis of a nonsymmetric block it jumps where both of the pair vanish.
+        """
+        is_third = self.layout.is_nonsymmetric & ~self.layout.is_diagonal
+        distances = jnp.abs(self.left) + is_third * jnp.abs(self.right)
+        return self.layout.is_diagonal | is_third, distances
 
     def nonsymmetric_curvature(self, k: Element, h: Element) -> Element:
         """`Nonsymmetric.curvature` along two elements. It is zero on the other blocks."""
@@ -94,3 +110,21 @@ class Spectrum:
             )
         ]
         return layout.join(parts, rows)
+
+
+def projections(layout: Layout, vectors: Float[Array, "count dim"], sides: Array) -> Array:
+    """Each vector projected on the dual cone if its side is 1, and on the cone if that is −1.
+
+    Equality rows become zero.
+    """
+
+    def project(v: Element, side: Array) -> Element:
+        spectrum = Spectrum.of(layout, v if layout.is_symmetric else side * v)
+        values = spectrum.left if layout.is_symmetric else side * spectrum.left
+        # Adding the negative part leaves a point of the cone exactly as it is.
+        return jnp.where(layout.is_equality, 0, v + spectrum.compose(jnp.maximum(-values, 0)))
+
+    if layout.is_symmetric:
+        return jax.vmap(project)(vectors, sides)
+    # Under `vmap` the loop for a root has a vector for its test, which lanes cannot take.
+    return jax.lax.map(lambda pair: project(*pair), (vectors, sides))

@@ -52,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--json", action="store_true", help="print the result as one JSON object")
+    add("--explain", action="store_true", help="print what the solve would do, and stop")
     add("--tol", type=_tolerance, help="bound on the relative residuals and gap (default: 1e-8)")
     add("--max-steps", type=_steps, metavar="N", help="the most Newton steps to take")
     add("--time-limit", type=_seconds, metavar="SECONDS", help="the most time to iterate for")

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import dataclasses
 import enum
 import importlib.resources
 import io
@@ -23,13 +24,14 @@ import numpy as np
 
 from scpjax.cli.arguments import SOLVERS, parser
 from scpjax.cli.display import StepTable, as_text, describe, finite, summarise
-from scpjax.eager.context import wishing
-from scpjax.eager.store import size_limit
+from scpjax.explain import explain
 from scpjax.io.formats import FORMAT_NAMES, read, read_stream
 from scpjax.io.text import atomic_file
 from scpjax.limits import TooLargeError
 from scpjax.notices import note
 from scpjax.problems import ConeProgram
+from scpjax.runtime.context import wishing
+from scpjax.runtime.store import size_limit
 from scpjax.solution import Solution, Status
 from scpjax.solve import solve
 
@@ -98,6 +100,10 @@ def _run(options: argparse.Namespace) -> tuple[Exit, str]:
     is_demo = options.command == "demo"
     path = str(importlib.resources.files(__package__) / DEMO_FILE) if is_demo else options.file
     if options.solution is not None:
+        if options.explain:
+            raise ValueError(
+                "--explain does not solve, so there is nothing for --solution to save."
+            )
         _check_destination(options.solution, path, options.overwrite)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -107,6 +113,11 @@ def _run(options: argparse.Namespace) -> tuple[Exit, str]:
             problem = read(path, format=None if is_demo else options.format)
     for warning in caught:
         note(f"scpjax: warning: {warning.message}")
+
+    if options.explain:
+        with jax.enable_x64(True):
+            plan = explain(problem, SOLVERS[options.solver]())
+        return Exit.solved, json.dumps(dataclasses.asdict(plan)) if options.json else str(plan)
 
     start = time.perf_counter()
     try:

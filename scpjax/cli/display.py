@@ -1,17 +1,14 @@
 """What the command shows: the problem, the table of steps and the result."""
 
-import collections
 import math
 import time
 from typing import Any
 
-from scpjax.algebra import Nonnegative, Product, Zero
+from scpjax.explain import describe_cones
 from scpjax.notices import note
 from scpjax.problems import ConeProgram
 from scpjax.solution import History, Solution, Status
 
-# A description names this many kinds of cone.
-MAX_KINDS = 4
 MEASURES = ("primal_residual", "dual_residual", "gap")
 HEADER = f"{'step':>5}{'objective':>18}{'primal':>10}{'dual':>10}{'gap':>10}"
 EXPLANATIONS = {
@@ -25,23 +22,11 @@ EXPLANATIONS = {
 
 def describe(problem: ConeProgram) -> str:
     """The sizes of a problem that was read from a file."""
-    assert isinstance(problem.cone, Product)
-    linear: collections.Counter[type] = collections.Counter()
-    others: collections.Counter[str] = collections.Counter()
-    for cone in problem.cone.cones:
-        if isinstance(cone, Zero | Nonnegative):
-            linear[type(cone)] += cone.dim
-        else:
-            others[repr(cone)] += 1
-    kinds = [repr(kind(size)) for kind, size in linear.items()]
-    kinds += [name if count == 1 else f"{count:,} x {name}" for name, count in others.items()]
-    if len(kinds) > MAX_KINDS:
-        kinds[MAX_KINDS:] = [f"and {len(kinds) - MAX_KINDS:,} more kinds"]
     m, n = problem.A.shape
     return (
         f"{'Maximise' if problem.negated else 'Minimise'} a "
         f"{'linear' if problem.P is None else 'quadratic'} objective. "
-        f"Variables: {n:,}. Rows: {m:,}.\nCones: {', '.join(kinds) or 'none'}"
+        f"Variables: {n:,}. Rows: {m:,}.\nCones: {describe_cones(problem.cone.layout)}"
     )
 
 

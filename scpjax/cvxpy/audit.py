@@ -15,7 +15,7 @@ from scpjax.cvxpy.target import ParametricTarget, Target, cone_of
 from scpjax.linalg.sparse import Pattern
 
 # Both sides add the same terms, in another order. They may differ by this share of the terms' size.
-ROUNDING = 1e-9
+AUDIT_TOL = 1e-9
 
 
 def audit(
@@ -56,7 +56,7 @@ def _drawn(parameter: cp.Parameter, slot: Slot, rng: np.random.Generator) -> np.
     if attributes["integer"] or attributes["boolean"]:
         value = np.ones_like(value) if attributes["boolean"] else np.round(value)
     if parameter.bounds is not None:
-        low, high = (np.broadcast_to(dense(own), parameter.shape) for own in parameter.bounds)
+        low, high = (np.broadcast_to(dense(bound), parameter.shape) for bound in parameter.bounds)
         if slot.is_mirrored:
             low, high = np.maximum(low, low.mT), np.minimum(high, high.mT)
         value = np.clip(value, low, high)
@@ -69,13 +69,15 @@ def _wrong_data(inward: DataMap, flat: list[np.ndarray], data: Data) -> Iterator
     def agrees(affine: Affine, wanted: Any) -> bool:
         found, wanted = affine.on_the_host(flat), np.ravel(wanted)
         sizes = np.nan_to_num(abs(affine).on_the_host([abs(part) for part in flat]), posinf=0)
-        return found.shape == wanted.shape and np.allclose(found, wanted, 0, ROUNDING * sizes, True)
+        return found.shape == wanted.shape and np.allclose(
+            found, wanted, 0, AUDIT_TOL * sizes, True
+        )
 
-    def matrix_agrees(own: tuple[Affine, Pattern] | None, wanted: Any) -> bool:
+    def matrix_agrees(ours: tuple[Affine, Pattern] | None, wanted: Any) -> bool:
         count = 0 if wanted is None else wanted.count_nonzero()
-        if own is None or not len(own[1].rows):
+        if ours is None or not len(ours[1].rows):
             return count == 0
-        affine, pattern = own
+        affine, pattern = ours
         if wanted is None or wanted.shape != pattern.shape:
             return False
         entries = scipy.sparse.csr_array(wanted)[pattern.rows, pattern.columns]
@@ -102,5 +104,5 @@ def _wrong_variables(
         is_clipped = variable.is_nonpos() or variable.bounds is not None
         if output.field == "x" and variable.size and variable.id in recovered and not is_clipped:
             found, wanted = output.on_the_host(x), dense(recovered[variable.id])
-            if not np.allclose(found.ravel(), wanted.ravel(), ROUNDING, 0):
+            if not np.allclose(found.ravel(), wanted.ravel(), AUDIT_TOL, 0):
                 yield f"value of {variable.name()}"

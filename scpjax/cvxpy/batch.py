@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from scpjax.parallel.mesh import on_mesh
+from scpjax.runtime.mesh import on_mesh
 
 Shape = tuple[int, ...]
 
@@ -38,13 +38,13 @@ def over_devices(
 
     def flattened(argument: Any, shape: Shape) -> Any:
         def flat(leaf: Array) -> Array:
-            own = leaf.shape[len(shape) :]
-            return jnp.broadcast_to(leaf, batch + own).reshape(math.prod(batch), *own)
+            trailing = leaf.shape[len(shape) :]
+            return jnp.broadcast_to(leaf, batch + trailing).reshape(math.prod(batch), *trailing)
 
         return jax.tree.map(flat, argument) if shape else None
 
-    def on_one_device(own: list[Any], shared: list[Any]) -> Any:
-        chosen = [a if shape else b for a, b, shape in zip(own, shared, shapes, strict=True)]
+    def on_one_device(portions: list[Any], shared: list[Any]) -> Any:
+        chosen = [a if shape else b for a, b, shape in zip(portions, shared, shapes, strict=True)]
         return jax.vmap(function, tuple(0 if shape else None for shape in shapes))(*chosen)
 
     shared = [

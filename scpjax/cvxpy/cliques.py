@@ -45,6 +45,6 @@ def _typical(data: DataMap) -> ConeProgram:
     def value(affine: Affine) -> np.ndarray:
         return affine.on_the_host(flat)
 
-    A, P = (own and SparseMatrix(value(own[0]), own[1]) for own in (data.A, data.P))  # type: ignore[arg-type]
+    A, P = (matrix and SparseMatrix(value(matrix[0]), matrix[1]) for matrix in (data.A, data.P))  # type: ignore[arg-type]
     with jax.enable_x64(True):
         return ConeProgram(value(data.q), A, value(data.b), data.cone, P)

@@ -206,7 +206,9 @@ class Reduced:
         with reading():
             self._target, self._reductions = target, chain.reductions[:-1]
             self._program = program = data[settings.PARAM_PROB]
-            geometric = (own for own in self._reductions if isinstance(own, Dgp2Dcp))
+            geometric = (
+                reduction for reduction in self._reductions if isinstance(reduction, Dgp2Dcp)
+            )
             self._logarithms: Any = next(geometric, None)
             self.is_geometric = self._logarithms is not None
             self.cones = Cones.of(program.cone_dims)
@@ -252,7 +254,7 @@ class Reduced:
         for reduction in reversed(self._reductions):
             if reduction is self._logarithms:
                 pairs = reduction.var_id_map.items()
-                values = {own: values[log] for own, (log,) in pairs if log in values}
+                values = {original: values[log] for original, (log,) in pairs if log in values}
             else:
                 values = reduction.var_forward(values)
         return values
@@ -267,7 +269,11 @@ class Reduced:
             copy = constraint.copy()
             copy.save_dual_value(duals[constraint.id])
             pairs = zip(constraint.dual_variables, copy.dual_variables, strict=True)
-            values |= {original.id: own.value for original, own in pairs if own.value is not None}
+            values |= {
+                original.id: logarithm.value
+                for original, logarithm in pairs
+                if logarithm.value is not None
+            }
         return values
 
     @reading()

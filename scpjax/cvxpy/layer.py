@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import cvxpy as cp
 import equinox as eqx
@@ -16,29 +16,31 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Inexact, Int
 
+from scpjax.cvxpy import stored
 from scpjax.cvxpy.batch import Shape, broadcast, over_batch, over_devices
 from scpjax.cvxpy.cliques import decomposition_of, reads_free
 from scpjax.cvxpy.inward import DataMap, Parts, dtype_of
 from scpjax.cvxpy.model import maps_of
 from scpjax.cvxpy.options import Options, SolverArgs, checked, print_step, solver_and_ignored
 from scpjax.cvxpy.outward import Output, read_off
-from scpjax.cvxpy.structure import LayerModel
-from scpjax.derivatives.alarm import Alarm, watched
+from scpjax.cvxpy.structure import LayerFamily, blank_program, presolve_of
 from scpjax.derivatives.report import DerivativeReport
-from scpjax.eager.batch import Batch
-from scpjax.eager.context import eager_device
-from scpjax.eager.pieces import Member
-from scpjax.eager.problems import for_members, in_shape
-from scpjax.parallel.mesh import MeshRecord, choose_mesh
-from scpjax.pipeline.call import CheckedCall
-from scpjax.pipeline.carry import cold_start
-from scpjax.pipeline.checks import advice, as_width, check_lengths, raise_unless_optimal
-from scpjax.pipeline.examine import examined
-from scpjax.pipeline.path import WarmStart
-from scpjax.precision import Precision
+from scpjax.driver.call import Call, Stages
+from scpjax.driver.carry import cold_start
+from scpjax.driver.checks import advice, as_smoothing, check_lengths, raise_unless_optimal
+from scpjax.driver.driver import WarmStart
+from scpjax.driver.examine import examined
+from scpjax.explain import Explanation, explained
 from scpjax.problems import ConeProgram
+from scpjax.runtime.batch import Batch
+from scpjax.runtime.context import eager_device
+from scpjax.runtime.mesh import choose_mesh
+from scpjax.runtime.pieces import Member
+from scpjax.runtime.problems import for_members, in_shape
 from scpjax.solution import Solution, SolveError, Status
 from scpjax.solvers.settings import ConeSolver
+from scpjax.xla.alarm import Alarm, watched
+from scpjax.xla.precision import Precision
 
 Variables = tuple[Inexact[Array, "..."], ...]
 Results = tuple[Variables, Solution]
@@ -156,7 +158,16 @@ class Layer(eqx.Module):
             raise TypeError(
                 f"solution must be a Solution from layer.solve, not {type(solution).__name__}."
             )
-        return _check(self, self._data.check(values), solution, as_width("smoothing", smoothing))
+        return _check(
+            self, self._data.check(values), solution, as_smoothing("smoothing", smoothing)
+        )
+
+    def explain(self, batch: int = 1) -> Explanation:
+        """What a call on a batch of this size would do, as in `scpjax.explain`."""
+        solver = self._options.settings(self.solver, None, jnp.result_type(float))
+        stages = Stages(blank_program(self._data), presolve_of(self._data), solver, None, None)
+        devices: Any = self._mesh.local_devices if isinstance(self._mesh, Mesh) else [None]
+        return explained(stages, batch, devices[0])
 
     def cold_start(self, *values: ArrayLike, solver_args: SolverArgs | None = None) -> Solution:
         """A warm start that has no effect, to begin a `lax.scan` over values like these."""
@@ -178,7 +189,7 @@ class Layer(eqx.Module):
         warm_start: Solution | bool | None,
         smoothing: ArrayLike | None,
         gradient_smoothing: ArrayLike | None,
-    ) -> "Call":
+    ) -> "LayerCall":
         """Check the options of a call on values of this dtype."""
         if not isinstance(warm_start, Solution | bool | None):
             raise TypeError(
@@ -186,12 +197,12 @@ class Layer(eqx.Module):
             )
         stateful = ["warm_start=True (pass the Solution from layer.solve)"] * (warm_start is True)
         self._options.warn(self.solver, solver_args, *stateful)
-        widths = {"smoothing": smoothing, "gradient_smoothing": gradient_smoothing}
-        return Call(
+        smoothings = {"smoothing": smoothing, "gradient_smoothing": gradient_smoothing}
+        return LayerCall(
             self,
             self._options.settings(self.solver, solver_args, dtype),
             warm_start if isinstance(warm_start, Solution) else None,
-            {name: as_width(name, width) for name, width in widths.items()},
+            {name: as_smoothing(name, epsilon) for name, epsilon in smoothings.items()},
         )
 
     def _batch_shapes(self, values: list[Parts]) -> list[Shape]:
@@ -263,13 +274,13 @@ class Layer(eqx.Module):
         return jax.tree.map(tied, (variables, solution))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | (
-            {"_mesh": MeshRecord.of(self._mesh)} if isinstance(self._mesh, Mesh) else {}
-        )
+        return stored.state_of(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        mesh = state["_mesh"]
-        vars(self).update(state, _mesh=mesh.restored() if isinstance(mesh, MeshRecord) else mesh)
+        vars(self).update(stored.fields_of(state))
+
+    def __copy__(self) -> Self:
+        return jax.tree.map(lambda leaf: leaf, self)
 
 
 class CvxpyLayer(Layer):
@@ -289,13 +300,13 @@ class CvxpyLayer(Layer):
         return self._raising(values, variables, solution, failures, solver)[0]
 
 
-class Call(eqx.Module):
+class LayerCall(eqx.Module):
     """A layer with the options of one call. Options that mean the same share a compilation."""
 
     layer: Layer
     solver: ConeSolver
     warm_start: Solution | None
-    widths: dict[str, Any]
+    smoothings: dict[str, Any]
 
     def __call__(self, values: list[Parts], alarm: Alarm) -> tuple[Results, Alarm]:
         return _solve(self, values, alarm)
@@ -316,27 +327,30 @@ class Call(eqx.Module):
         data = [part for parts, shape in pairs for part in for_members(parts, shape, batch)]
         member = Member(
             data,
-            *for_members((self.widths["smoothing"], self.widths["gradient_smoothing"]), (), batch),
+            *for_members(
+                (self.smoothings["smoothing"], self.smoothings["gradient_smoothing"]), (), batch
+            ),
         )
-        model = LayerModel.of(layer._data, layer._outputs, dtype_of(values))
+        family = LayerFamily.of(layer._data, layer._outputs, dtype_of(values))
         warm = None
         if earlier is not None:
             warm = for_members(WarmStart.of(earlier), of_earlier, batch)
             m, n = layer._data.A[1].shape
             check_lengths("warm_start", [part.shape[1:] for part in warm.point], (n, m, m))
         is_verbose = self.solver.progress is print_step
-        members = Batch(model, self.solver, member, math.prod(batch), devices, None, is_verbose)
+        with jax.enable_x64(True):
+            members = Batch(family, self.solver, member, math.prod(batch), devices, is_verbose)
         return members, warm, batch
 
 
 @jax.jit
-def _solve(call: Call, values: list[Parts], alarm: Alarm) -> tuple[Results, Alarm]:
+def _solve(call: LayerCall, values: list[Parts], alarm: Alarm) -> tuple[Results, Alarm]:
     layer = call.layer
 
-    def member(warm: Solution | None, *own: Parts) -> tuple[Results, Alarm]:
+    def member(warm: Solution | None, *given: Parts) -> tuple[Results, Alarm]:
         data, outputs = layer._data, layer._outputs
-        checked = CheckedCall.of(data(own), call.solver, warm, **call.widths)
-        finished, heard = checked.run_in_parts(alarm, decomposition_of(data))
+        checked = Call.checked(data(given), call.solver, warm, **call.smoothings)
+        finished, heard = checked.program(decomposition_of(data))(alarm)
         return read_off(outputs, data.is_geometric, reads_free(data, outputs), finished), heard
 
     return layer._map(member, "warm_start", call.warm_start, values)
@@ -348,10 +362,10 @@ def _check(
 ) -> DerivativeReport:
     precision = layer._options.settings(layer.solver, None, dtype_of(values)).precision
 
-    def member(solved: Solution, *own: Parts) -> DerivativeReport:
+    def member(solved: Solution, *given: Parts) -> DerivativeReport:
         x, z = (_mask(layer, field, getattr(solved, field)) for field in "xz")
         known = decomposition_of(layer._data)
-        return examined(layer._data(own), solved, smoothing, precision, x, z, known)
+        return examined(layer._data(given), solved, smoothing, precision, x, z, known)
 
     if solution.status.shape == () and any(layer._batch_shapes(values)):
         raise ValueError("solution has no batch axes, so it is not that of these values.")
@@ -368,7 +382,7 @@ def _mask(layer: Layer, field: str, like: Array) -> np.ndarray:
 
 @jax.jit
 def _cold_start(layer: Layer, solver: ConeSolver, values: list[Parts]) -> Solution:
-    def member(*own: Parts) -> Solution:
-        return cold_start(layer._data(own), solver)
+    def member(*given: Parts) -> Solution:
+        return cold_start(layer._data(given), solver)
 
     return over_batch(member, values, layer._batch_shapes(values))

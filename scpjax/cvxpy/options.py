@@ -15,9 +15,9 @@ from jax.typing import DTypeLike
 
 from scpjax.cvxpy.internals import SOLVER_NAMES
 from scpjax.notices import warn
-from scpjax.precision import as_precision
 from scpjax.solution import History
 from scpjax.solvers.settings import Automatic, ConeSolver
+from scpjax.xla.precision import as_precision
 
 SolverArgs = Mapping[str, Any]
 
@@ -31,7 +31,7 @@ LIMITS = ("max_iters", "max_iter", "iteration_limit")
 # For float32 results the default stays, since it already aims at all the digits of the arithmetic.
 TIGHTEST_TOL = {"float64": 1e-10, "float32": 1e-4}
 # A first-order method's limit runs to millions, and `history` keeps a record for each step.
-MOST_STEPS = 1000
+MOST_BORROWED_STEPS = 1000
 
 
 class Options:
@@ -46,19 +46,21 @@ class Options:
     ) -> ConeSolver:
         """The solver for one call on values of this dtype."""
         arguments = {**self.defaults, **checked(given)}
-        own = {name: arguments[name] for name in _fields(solver) if name in arguments}
+        overrides = {name: arguments[name] for name in _fields(solver) if name in arguments}
         changes: dict[str, Any] = {}
-        if as_precision(own.get("precision", solver.precision)) is np.float32:
+        if as_precision(overrides.get("precision", solver.precision)) is np.float32:
             dtype = np.float32
         if asked := [arguments[name] for name in TOLERANCES if arguments.get(name)]:
             tol = max(min(asked), TIGHTEST_TOL[np.dtype(dtype).name])
             if tol < solver.tolerance(dtype):
                 changes["tol"] = float(tol)
         if asked := [arguments[name] for name in LIMITS if name in arguments]:
-            changes["max_steps"] = max(solver.max_steps, int(min(*asked, MOST_STEPS)))
+            changes["max_steps"] = max(solver.max_steps, int(min(*asked, MOST_BORROWED_STEPS)))
         if arguments.get("verbose"):
             changes["progress"] = solver.progress or print_step
-        return dataclasses.replace(solver, **changes | own) if changes or own else solver
+        return (
+            dataclasses.replace(solver, **changes | overrides) if changes or overrides else solver
+        )
 
     def warn(self, solver: ConeSolver, given: SolverArgs | None, *also: str) -> None:
         """One warning for all that has no effect, unless this layer has named it before."""

@@ -16,10 +16,10 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from scpjax.arrays import take
 from scpjax.cvxpy.internals import Reduced, Values
-from scpjax.pipeline.call import Finished
-from scpjax.pipeline.carry import answer_or_nan
+from scpjax.driver.call import Finished
+from scpjax.driver.carry import answer_or_nan
+from scpjax.fusion.arrays import take
 from scpjax.solution import Solution
 
 

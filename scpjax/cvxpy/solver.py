@@ -13,9 +13,9 @@ from scpjax.cvxpy.frozen import frozen_parameters, has_parametric_form
 from scpjax.cvxpy.internals import INFEASIBLE_OR_UNBOUNDED, Data
 from scpjax.cvxpy.options import LIMITS, TOLERANCES, Options, print_step, settings_or_default
 from scpjax.cvxpy.target import Target, cone_of
-from scpjax.eager.context import wishing
-from scpjax.pipeline.checks import ADVICE
+from scpjax.driver.checks import ADVICE
 from scpjax.problems import ConeProgram
+from scpjax.runtime.context import wishing
 from scpjax.solution import Solution, Status
 from scpjax.solve import solve
 from scpjax.solvers.settings import ConeSolver
@@ -37,7 +37,7 @@ RAY_STATUSES = {
 CVXPY_OPTIONS = {"use_quad_obj"}
 
 
-class Result(NamedTuple):
+class RawResult(NamedTuple):
     """What a solve hands to `invert`. The status is CVXPY's, or None for an error."""
 
     solution: Solution
@@ -85,7 +85,7 @@ class Solver(Target):
         verbose: bool,
         solver_opts: dict[str, Any] | None,
         solver_cache: dict[str, Any] | None = None,
-    ) -> Result:
+    ) -> RawResult:
         settings = _with_options(self.settings, solver_opts or {})
         cache = {} if solver_cache is None else solver_cache
         started = time.perf_counter()
@@ -104,9 +104,9 @@ class Solver(Target):
         if verbose:
             print(solution)
         cache[self.name()] = solution
-        return Result(solution, status, seconds)
+        return RawResult(solution, status, seconds)
 
-    def invert(self, result: Result, inverse_data: Any) -> Any:
+    def invert(self, result: RawResult, inverse_data: Any) -> Any:
         solution, status, seconds = result
         if status is None:
             failure = Status(int(solution.status))
@@ -119,9 +119,11 @@ class Solver(Target):
 
 def _with_options(settings: ConeSolver, options: dict[str, Any]) -> ConeSolver:
     """Other solvers' tolerances and limits mean what they do to a layer."""
-    own = [*(field.name for field in dataclasses.fields(settings)), "time_limit"]
-    if unknown := sorted(options.keys() - CVXPY_OPTIONS - {*own, *TOLERANCES, *LIMITS}):
-        raise TypeError(f"scpjax has no option {unknown[0]!r}. It takes {', '.join(own)}.")
+    setting_names = [*(field.name for field in dataclasses.fields(settings)), "time_limit"]
+    if unknown := sorted(options.keys() - CVXPY_OPTIONS - {*setting_names, *TOLERANCES, *LIMITS}):
+        raise TypeError(
+            f"scpjax has no option {unknown[0]!r}. It takes {', '.join(setting_names)}."
+        )
     given = {k: v for k, v in options.items() if k not in (*CVXPY_OPTIONS, "time_limit")}
     translator = Options({})
     translator.warn(settings, given)

@@ -26,14 +26,15 @@ from jaxtyping import Array, Bool
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.lowner import LownerDerivative
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.derivatives.alarm import Alarm
 from scpjax.derivatives.least_squares import MAX_ERROR, Solved
-from scpjax.derivatives.system import System, doubt_at
+from scpjax.derivatives.system import DerivativeSystem, doubt_at
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar
+from scpjax.fusion.matmul import with_full_products
 from scpjax.linalg.matrix import transpose_times
-from scpjax.matmul import with_full_products
-from scpjax.parallel.batching import select
+from scpjax.linalg.plan import NewtonPlan
+from scpjax.xla.alarm import Alarm
+from scpjax.xla.branches import select
 
 
 class Attached(NamedTuple):
@@ -46,14 +47,20 @@ class Attached(NamedTuple):
 
 
 def attach(
-    form: Form, point: Point, usable: Bool[Array, ""], alarm: Alarm, data_dtype: DTypeLike
+    form: Form,
+    newton: NewtonPlan,
+    point: Point,
+    usable: Bool[Array, ""],
+    alarm: Alarm,
+    data_dtype: DTypeLike,
 ) -> Attached:
     """Give a solution of `form` its derivatives. They are exactly zero unless it is `usable`."""
     point = lax.stop_gradient(point)
     form = dataclasses.replace(form, objective=form.objective.frozen_unless(usable))
     stand_in = jax.tree.map(lambda part: jnp.where(usable, part, 0), point)
     constant = Attached(point, jnp.zeros((), point.x.dtype), lax.stop_gradient(alarm))
-    return select(usable, _attach(form, stand_in, usable, alarm, data_dtype=data_dtype), constant)
+    attached = _attach(form, stand_in, usable, alarm, newton=newton, data_dtype=data_dtype)
+    return select(usable, attached, constant)
 
 
 def derivative_only(value: Array) -> Array:
@@ -98,33 +105,46 @@ def alarm_tangent(alarm: Alarm, tangent: Alarm) -> Alarm:
     return jnp.zeros_like(alarm) if alarm is not None and tangent is None else tangent
 
 
-def linearise(form: Form, point: Point, data_dtype: DTypeLike) -> tuple[LownerDerivative, System]:
+def linearise(
+    form: Form, newton: NewtonPlan, point: Point, data_dtype: DTypeLike
+) -> tuple[LownerDerivative, DerivativeSystem]:
     """Π′(v), and the system."""
     v = point.z - point.s
     phi, parameters = form.splitting
-    derivative = LownerDerivative(phi, v, form.layout.decompose(v), *parameters)
+    derivative = LownerDerivative(phi, v, Spectrum.of(form.layout, v), *parameters)
     hessian = form.objective.hessian(point.x)
     weights = form.off_cone(1, derivative.pair_weights)
     # Smoothing leaves no flat direction that was not there in the data.
     s = point.s if form.softness is None else 0 * point.s
     doubt = doubt_at(form.layout, s, point.z, form.A.shape[::-1], data_dtype)
-    system = System(hessian, form.A, derivative.spectrum, weights, doubt)
+    system = DerivativeSystem(hessian, form.A, derivative.spectrum, weights, doubt, newton)
     return derivative, lax.stop_gradient(system)
 
 
 @eqx.filter_custom_jvp
 def _attach(
-    form: Form, point: Point, usable: Bool[Array, ""], alarm: Alarm, *, data_dtype: DTypeLike
+    form: Form,
+    point: Point,
+    usable: Bool[Array, ""],
+    alarm: Alarm,
+    *,
+    newton: NewtonPlan,
+    data_dtype: DTypeLike,
 ) -> Attached:
     return unmoved(point, usable, alarm)
 
 
 @_attach.def_jvp
 @with_full_products
-def _attach_jvp(primals: Any, tangents: Any, *, data_dtype: DTypeLike) -> tuple[Attached, Attached]:
-    (form, _, usable, _), attached = primals, _attach(*primals, data_dtype=data_dtype)
+def _attach_jvp(
+    primals: Any, tangents: Any, *, newton: NewtonPlan, data_dtype: DTypeLike
+) -> tuple[Attached, Attached]:
+    (form, _, usable, _), attached = (
+        primals,
+        _attach(*primals, newton=newton, data_dtype=data_dtype),
+    )
     (x, s, z), A, n = attached.point, form.A, form.A.shape[1]
-    derivative, system = linearise(form, attached.point, data_dtype)
+    derivative, system = linearise(form, newton, attached.point, data_dtype)
     spectrum: Spectrum = derivative.spectrum
 
     def conditions(form: Form) -> tuple[Array, Element, Scalar]:
@@ -156,7 +176,6 @@ def _attach_jvp(primals: Any, tangents: Any, *, data_dtype: DTypeLike) -> tuple[
     step, alarm = linear_solve(times, solve, right_side, usable, alarm)
     dx, u = step[:n], step[n:]
     dv = A @ dx + u
-    # The system's second row gives the same, and saves the two rotations of a matrix block.
-    dz = (u + right_side[n:] if form.layout.has_matrices else dual_change(dv)) + direct
+    dz = dual_change(dv) + direct
     ds = jnp.where(form.layout.is_equality, 0, dz - dv)
     return attached, Attached(Point(dx, ds, dz), value_change, alarm)

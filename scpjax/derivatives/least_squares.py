@@ -12,25 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from scpjax.arrays import or_one
 from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, Packed, dot, highest, norm, together
+from scpjax.fusion.arrays import or_one
 from scpjax.linalg.krylov import Operator
 from scpjax.linalg.matrix import Vector
 
 # A solve aims at the first relative residual. Above the second, the system counts as singular.
-ACCURACY = {"float64": 1e-10, "float32": 1e-5}
+SWEEP_ACCURACY = {"float64": 1e-10, "float32": 1e-5}
 MAX_ERROR = {"float64": 1e-5, "float32": 1e-2}
 # A sweep that takes less than this share off the residual has met rounding error alone.
 SINGULAR = {"float64": 1e-7, "float32": 1e-2}
 # The regularised solve errs by less than this share.
 ROUGHEST = 0.1
 # Plain sweeps go on while each takes off less than this share of what the one before did.
-QUICK = 0.25
+QUICK_SWEEP = 0.25
 # So do they where the residual is this nearly orthogonal to what would come off it.
 STAGNANT = 1e-3
 # A product with the system errs by about this many rounding units of the solution.
-NOISE = 10.0
+PRODUCT_NOISE = 10.0
 # Once that is this share of the right side, the solution has no digits to speak of.
 MOST_NOISE = 0.1
 # Within this many times that error, another sweep is not worth its time.
@@ -90,7 +90,7 @@ def least_squares(
         whole, square, slope, overlap = together(
             dot(residual, residual), dot(taken, taken), dot(residual, taken), dot(taken, image)
         )
-        is_quick = (square < QUICK**2 * last.taken) & (last.square == 0)
+        is_quick = (square < QUICK_SWEEP**2 * last.taken) & (last.square == 0)
         # The solve's own errors come off in full, and are new at each sweep. A slow part is not.
         is_noise = (jnp.abs(slope) <= 2 * (square + last.taken)) & (2 * overlap < square)
         is_noise &= ~is_quick & (last.square == 0) & (square <= ROUGHEST**2 * whole)
@@ -107,7 +107,10 @@ def least_squares(
         error, largest, of_dx = together(norm(residual), norm(sizes), norm(sizes * is_dx))
         explained = doubt * jnp.where(is_dx, of_dx, jnp.minimum(of_dx, 1))
         (excess,) = together(highest(jnp.abs(residual) - explained))
-        noise, is_within = NOISE * jnp.finfo(dtype).eps * largest, excess <= ACCURACY[dtype.name]
+        noise, is_within = (
+            PRODUCT_NOISE * jnp.finfo(dtype).eps * largest,
+            excess <= SWEEP_ACCURACY[dtype.name],
+        )
         # An exact matrix may have singular values that a small residual still hides.
         is_explained = is_within & ((excess < error) | (error <= ENOUGH * noise))
         # The least unknowns may be those that matter, so sweeps go on for as long as they gain.

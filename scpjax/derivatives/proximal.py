@@ -23,17 +23,18 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import POSITIVE_PART
 from scpjax.algebra.lowner import LownerDerivative
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.derivatives.alarm import Alarm
 from scpjax.derivatives.implicit import Attached, alarm_tangent, linear_solve, unmoved
 from scpjax.derivatives.least_squares import Solved, least_squares
 from scpjax.derivatives.system import MOST_DOUBT, REGULARISATION
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
+from scpjax.fusion.matmul import with_full_products
 from scpjax.linalg.matrix import largest
-from scpjax.matmul import with_full_products
-from scpjax.parallel.batching import per_member, select
 from scpjax.solvers.proximal.program import Program
-from scpjax.solvers.proximal.system import System
+from scpjax.solvers.proximal.system import ProximalSystem
+from scpjax.xla.alarm import Alarm
+from scpjax.xla.branches import select
+from scpjax.xla.members import per_member
 
 # Conjugate gradients stop at this residual, for a right-hand side whose largest entry is 1.
 SOLVE_TOL = {"float64": 1e-12, "float32": 1e-6}
@@ -70,7 +71,7 @@ def _curvature(program: Program, x: Element, s: Element) -> Scalar:
 class _Linearised(eqx.Module):
     """The system, for dx, dz and then u in Peirce coordinates."""
 
-    system: System
+    system: ProximalSystem
     pair_weights: Element
 
     def times(self, step: Array) -> Array:
@@ -110,7 +111,7 @@ def _linearise(
     delta = jnp.asarray(REGULARISATION[x.dtype.name], x.dtype)
     pivot = 1 - weights + delta
     reduced = jnp.sqrt(pivot), weights * (1 + delta) + delta * pivot
-    return _Linearised(System(program, x, spectrum, reduced, delta, matrix_free), weights)
+    return _Linearised(ProximalSystem(program, x, spectrum, reduced, delta, matrix_free), weights)
 
 
 @eqx.filter_custom_jvp
@@ -126,7 +127,7 @@ def _attach_jvp(primals: Any, tangents: Any, *, matrix_free: bool) -> tuple[Atta
     (program, _, usable, _), attached = primals, _attach(*primals, matrix_free=matrix_free)
     x, s, z = attached.point
     n, m = len(x), len(z)
-    spectrum = program.layout.decompose(s - x)
+    spectrum = Spectrum.of(program.layout, s - x)
     derivative = LownerDerivative(POSITIVE_PART, s - x, spectrum)
     linearised = per_member(functools.partial(_linearise, matrix_free))(
         program, x, spectrum, derivative.pair_weights

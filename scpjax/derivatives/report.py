@@ -12,6 +12,7 @@ from scpjax.derivatives.least_squares import MAX_ERROR
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import transpose_times
+from scpjax.linalg.plan import NewtonPlan
 from scpjax.solution import repr_with_values
 
 # A smaller margin may be a kink that rounding has put the solution on one side of.
@@ -53,6 +54,7 @@ class DerivativeReport(eqx.Module):
 
 def report(
     form: Form,
+    newton: NewtonPlan,
     point: Point,
     usable: Bool[Array, ""],
     watched: Point,
@@ -64,7 +66,7 @@ def report(
 
     Rows with the same entry of `ties` are seen only as their sum.
     """
-    derivative, system = linearise(form, point, data_dtype)
+    derivative, system = linearise(form, newton, point, data_dtype)
     layout, spectrum, name = form.layout, derivative.spectrum, point.x.dtype.name
     v = point.z - point.s
     z = form.dual_part(v, spectrum)
@@ -93,10 +95,8 @@ def report(
     sound = converged & (errors <= MAX_ERROR[name])
     margin, settled = jnp.asarray(jnp.inf, name), usable
     if form.softness is None:
-        # The slope along a nonsymmetric block's third axis jumps where both of its pair vanish.
-        is_third = layout.is_nonsymmetric & ~layout.is_diagonal
-        counted = (layout.is_diagonal | is_third) & form.active
-        eigenvalues = jnp.abs(spectrum.left) + is_third * jnp.abs(spectrum.right)
+        counted, eigenvalues = spectrum.kinks()
+        counted = counted & form.active
         margin = jnp.min(eigenvalues, where=counted, initial=jnp.inf)
         drift = layout.block_max(jnp.abs(changes[3]) + jnp.abs(left[3]))
         allowed = np.where(layout.is_half_line, MAX_DRIFT, MAX_CURVED_DRIFT).astype(name)

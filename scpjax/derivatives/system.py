@@ -25,17 +25,18 @@ from jax.typing import DTypeLike
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import or_one
 from scpjax.derivatives.least_squares import Solved, least_squares
 from scpjax.form.objective import Scalar
 from scpjax.fusion import highest, lowest, norm, together
+from scpjax.fusion.arrays import or_one
+from scpjax.fusion.matmul import with_full_products
 from scpjax.linalg.matrix import Vector, diagonal, transpose_times
-from scpjax.linalg.newton import NewtonSystem, Wishes, lanes_for, sparse_plan
+from scpjax.linalg.newton import NewtonSystem
+from scpjax.linalg.plan import NewtonPlan
 from scpjax.linalg.scaled import Scaled
 from scpjax.linalg.sparse import Matrix
-from scpjax.matmul import with_full_products
-from scpjax.parallel.batching import per_member
-from scpjax.solvers.monitor import ROUNDING_UNITS
+from scpjax.solvers.monitor import DATA_ROUNDING
+from scpjax.xla.members import per_member
 
 # δ² must stand well above rounding error, as the Newton matrix spans δ to 1/δ.
 REGULARISATION = {"float64": 3e-7, "float32": 1.5e-3}
@@ -45,10 +46,10 @@ MAX_CURVATURE = {"float64": 1e6, "float32": 1.0}
 # may part by the root of that error. Neither counts for more than the second figure.
 FLAT, MOST_DOUBT = 10.0, 1e-3
 # The share of its right side that an iterative solve may leave to refinement.
-FORCING = 1e-5
+DERIVATIVE_FORCING = 1e-5
 
 
-class System(eqx.Module):
+class DerivativeSystem(eqx.Module):
     """The system. It is a constant to autodiff.
 
     Attributes:
@@ -60,27 +61,25 @@ class System(eqx.Module):
     spectrum: Spectrum
     pair_weights: Element
     doubt: Vector
+    plan: NewtonPlan = eqx.field(static=True)
 
     def solve(self, right_side: Vector) -> Solved:
         """Factor, and solve by `least_squares`. Right sides under one `vmap` share the factor."""
-        A = self.A.matrix if isinstance(self.A, Scaled) else self.A
-        layout = self.spectrum.layout
-        lanes = lanes_for(sparse_plan(self.hessian, A, layout), A.shape[1], layout)
-        return per_member(_solve, lanes)(self, right_side)
+        return per_member(_solve, self.plan.lanes)(self, right_side)
 
 
 @with_full_products
-def _solve(system: System, right_side: Vector) -> Solved:
+def _solve(system: DerivativeSystem, right_side: Vector) -> Solved:
     hessian, spectrum, weights = system.hessian, system.spectrum, system.pair_weights
     A = system.A.formed() if isinstance(system.A, Scaled) else system.A
     n, delta = A.shape[1], REGULARISATION[weights.dtype.name]
-    own = jnp.zeros(n, weights.dtype) if hessian is None else diagonal(hessian)
-    is_flat = hessian is None and spectrum.layout.is_polyhedral
-    typical = 1 if is_flat else _typical_curvature(own, spectrum, weights)
-    stiffness, softness = _sizes(A, own, typical, spectrum, weights)
-    newton = NewtonSystem.of(hessian, A, spectrum)
+    curvature = jnp.zeros(n, weights.dtype) if hessian is None else diagonal(hessian)
+    has_curvature = hessian is not None or spectrum.layout.is_curved.any()
+    typical = _typical_curvature(curvature, spectrum, weights) if has_curvature else 1
+    stiffness, softness = _sizes(A, curvature, typical, spectrum, weights)
+    newton = NewtonSystem.of(system.plan, hessian, A, spectrum)
     softened = weights / (1 - weights + delta * softness * weights)
-    factor = newton.factor(softened, delta * stiffness, Wishes(FORCING))
+    factor = newton.factor(softened, delta * stiffness, DERIVATIVE_FORCING)
     unit = lax.rsqrt(jnp.concatenate([stiffness, jnp.where(weights > 0, softness, 1 / typical)]))
 
     def times(step: Vector) -> Vector:
@@ -105,9 +104,9 @@ def doubt_at(
     Dependent constraints and flat directions are so only for exact data and at the exact solution.
     With linear rows alone the system does not depend on the solution's error.
     """
-    rounding = ROUNDING_UNITS * float(jnp.finfo(data_dtype).eps) * (data_dtype != s.dtype)
+    rounding = DATA_ROUNDING * float(jnp.finfo(data_dtype).eps) * (data_dtype != s.dtype)
     error: Any = jnp.zeros((), s.dtype)
-    if not layout.is_polyhedral:
+    if layout.is_curved.any():
         s, z = (jnp.where(layout.is_curved, v, 0) for v in (s, z))
         product, size = together(norm(layout.misalignment(s, z)), norm(z - s))
         error = product / or_one(size**2)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
@@ -17,18 +18,17 @@ from scpjax.form.conditions import Balance, Conditions, Point
 from scpjax.form.objective import Objective, Quadratic, Scalar
 from scpjax.fusion import dot, highest, norm
 from scpjax.linalg.matrix import Vector, scale, transpose_times
-from scpjax.linalg.newton import is_matrix_free, low_rank_routes
 from scpjax.linalg.sparse import Matrix
 
 
 class Softness(NamedTuple):
-    """Smoothing: z = exp(log_centre − s/width) takes the place of complementarity.
+    """Smoothing: z = exp(log_centre − s/epsilon) takes the place of complementarity.
 
     Both have an entry for each row and are constant within a block. Equality rows and
     nonsymmetric blocks ignore them, and hold exactly.
     """
 
-    width: Element
+    epsilon: Element
     log_centre: Element
 
 
@@ -50,19 +50,12 @@ class Form(eqx.Module):
     may_be_rotated: bool = eqx.field(static=True, default=False)
 
     @property
-    def is_matrix_free(self) -> bool:
-        """Whether its Newton matrix is too costly to form."""
-        own = self.objective
-        return isinstance(own, Quadratic) and is_matrix_free(own.P, self.A, self.layout)
+    def is_unsmoothed(self) -> np.ndarray:
+        """The rows that smoothing leaves as they are."""
+        return self.layout.is_equality | ~self.layout.has_logarithm
 
     @property
-    def has_large_blocks(self) -> bool:
-        """Whether the Newton matrix of a cone program is read off the scaling point."""
-        own = self.objective
-        return isinstance(own, Quadratic) and any(low_rank_routes(own.P, self.A, self.layout))
-
-    @property
-    def is_conic(self) -> bool:
+    def is_plain_conic(self) -> bool:
         """Whether it is a plain cone program: linear optimality conditions, and s∘z = 0."""
         return isinstance(self.objective, Quadratic) and self.softness is None
 
@@ -89,8 +82,8 @@ class Form(eqx.Module):
 
     def smoothed(self, epsilon: Scalar) -> "Form":
         """One exact step of (28)-(29) from z = e with μ = 1/ε."""
-        width = epsilon * self.layout.trace_scale.astype(epsilon.dtype)
-        return dataclasses.replace(self, softness=Softness(width, jnp.zeros_like(width)))
+        by_row = epsilon * self.layout.trace_scale.astype(epsilon.dtype)
+        return dataclasses.replace(self, softness=Softness(by_row, jnp.zeros_like(by_row)))
 
     def without_inactive_rows(self) -> "Form":
         """Replace each inactive row by 0 ≤ 1, which no solver needs to treat specially."""
@@ -105,9 +98,9 @@ class Form(eqx.Module):
         """The scalar function, and its parameters, whose Löwner operator takes z − s to z."""
         if self.softness is None:
             return POSITIVE_PART, ()
-        if self.layout.is_symmetric:
+        if self.layout.has_logarithm.all():
             return SOFT_POSITIVE_PART, self.softness
-        return soft_except(self.layout.is_nonsymmetric), self.softness
+        return soft_except(~self.layout.has_logarithm), self.softness
 
     def dual_part(self, v: Element, spectrum: Spectrum) -> Element:
         """The z of v = z − s. Without smoothing, this is the projection on the dual cone."""

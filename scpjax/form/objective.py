@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from scpjax.fusion import dot
 from scpjax.linalg.matrix import Square, Vector, hessian_times, scale
 from scpjax.linalg.sparse import Matrix
-from scpjax.parallel.batching import select
+from scpjax.xla.branches import select
 
 Scalar = Float[Array, ""]
 Pair = tuple[Scalar, Scalar]

@@ -59,9 +59,9 @@ def together(*trees: Any) -> Any:
     """The pytrees with each pending reduction replaced by its value, a constant to autodiff."""
     leaves, structure = jax.tree.flatten(trees)
     pending = [leaf for leaf in leaves if isinstance(leaf, Pending)]
-    if len({own.terms.shape for own in pending}) > 1:
-        size = max(own.terms.size for own in pending)
-        pending = [_padded(own, size) for own in pending]
+    if len({reduction.terms.shape for reduction in pending}) > 1:
+        size = max(reduction.terms.size for reduction in pending)
+        pending = [_padded(reduction, size) for reduction in pending]
     values = iter(reduce_axes(pending, range(pending[0].terms.ndim)))
     return jax.tree.unflatten(
         structure, [next(values) if isinstance(a, Pending) else a for a in leaves]
@@ -76,15 +76,17 @@ def reduce_axes(pending: Sequence[Pending], axes: Sequence[int]) -> Sequence[Arr
         return [lax.max(*reduce_axes([pending[0]] * 2, axes))]
 
     def combine(left: tuple, right: tuple) -> tuple:
-        return tuple(own.combine(*pair) for own, *pair in zip(pending, left, right, strict=True))
+        return tuple(
+            reduction.combine(*pair) for reduction, *pair in zip(pending, left, right, strict=True)
+        )
 
-    terms = lax.stop_gradient(tuple(own.terms for own in pending))
-    starts = tuple(np.asarray(own.start, own.terms.dtype) for own in pending)
+    terms = lax.stop_gradient(tuple(reduction.terms for reduction in pending))
+    starts = tuple(np.asarray(reduction.start, reduction.terms.dtype) for reduction in pending)
     return lax.reduce(terms, starts, combine, tuple(axes))
 
 
-def _padded(own: Pending, size: int) -> Pending:
-    terms = lax.reshape(own.terms, (own.terms.size,))
+def _padded(reduction: Pending, size: int) -> Pending:
+    terms = lax.reshape(reduction.terms, (reduction.terms.size,))
     if missing := size - len(terms):
-        terms = lax.pad(terms, np.asarray(own.start, terms.dtype), [(0, missing, 0)])
-    return dataclasses.replace(own, terms=terms)
+        terms = lax.pad(terms, np.asarray(reduction.start, terms.dtype), [(0, missing, 0)])
+    return dataclasses.replace(reduction, terms=terms)

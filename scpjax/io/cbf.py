@@ -13,7 +13,7 @@ from scpjax.io.model import Indices, Model, Values, entry_lines, packed, sparse,
 from scpjax.io.source import REAL, Source, Table, quote, words_of
 from scpjax.nonsymmetric import Exponential, Power
 
-COMMENT = re.compile(r"#.*")
+CBF_COMMENT = re.compile(r"#.*")
 LATEST_VERSION = 4
 POWER_NAME = re.compile(r"@([0-9]{1,30}):(POW\*?)")
 DOMAIN_NAMES = {Zero: "L=", Nonnegative: "L+", SecondOrder: "Q", Exponential: "EXP"}
@@ -73,7 +73,7 @@ class Side:
 
 
 def parse(path: str, text: str) -> Model:
-    source = Source(path, COMMENT.sub("", text))
+    source = Source(path, CBF_COMMENT.sub("", text))
     variables, constraints, tables = Side(), Side(), []
     seen: dict[str, int] = {}
     weights: Weights = {"POW": [], "POW*": []}

@@ -9,7 +9,7 @@ from scpjax.io.limited import INFINITY, Entries, Interval, LimitedProgram, limit
 from scpjax.io.model import Model
 from scpjax.io.source import Source, quote
 
-COMMENT = re.compile(r"\\.*")
+LP_COMMENT = re.compile(r"\\.*")
 # The other format that goes by the name .lp.
 LP_SOLVE = re.compile(r"\s*(/[*/]|(min|max)\w*\s*:)", re.IGNORECASE)
 # CPLEX allows 255 characters. Matching a name takes about 130 bytes for each.
@@ -48,7 +48,7 @@ RELATIONS = {
     **dict.fromkeys(("=", "=="), "="),
 }
 MIRRORED = {"<=": ">=", ">=": "<=", "=": "="}
-SENSES = {
+LP_SENSES = {
     f"{sense}{ending}": sense
     for sense in ("min", "max")
     for ending in ("", "imize", "imise", "imum")
@@ -74,11 +74,11 @@ Terms = dict[int, float]
 
 
 def parse(path: str, text: str) -> Model:
-    source = Source(path, COMMENT.sub("", text))
+    source = Source(path, LP_COMMENT.sub("", text))
     if LP_SOLVE.match(source.lines[0]):
         source.take("the objective")
         source.fail("this is lp_solve's LP format, not CPLEX's. Have lp_solve write it as MPS.")
-    return _Reader(source).run().to_model()
+    return _LpReader(source).run().to_model()
 
 
 class _Tokens:
@@ -173,7 +173,7 @@ class _Tokens:
         return bool(is_number) and self.peek(start + 1) in RELATIONS
 
 
-class _Reader:
+class _LpReader:
     """One pass through a file."""
 
     def __init__(self, source: Source) -> None:
@@ -197,11 +197,11 @@ class _Reader:
 
     def run(self) -> LimitedProgram:
         source, tokens = self.source, self.tokens
-        if tokens.peek().lower() not in SENSES:
+        if tokens.peek().lower() not in LP_SENSES:
             source.fail(
                 f"an LP file starts with Minimize or Maximize, not {quote(source.take(''))}."
             )
-        sense = SENSES[tokens.take().lower()]
+        sense = LP_SENSES[tokens.take().lower()]
         tokens.label()
         costs = {} if tokens.section() else self._sum(is_objective=True)
         if not (tokens.section() or self._opens_constraints()):

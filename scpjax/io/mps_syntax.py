@@ -10,7 +10,7 @@ from scpjax.io.model import Model
 from scpjax.io.source import REAL, Source, quote, words_of
 from scpjax.io.text import FileFormatError
 
-COMMENT = re.compile(r"^\*.*", re.MULTILINE)
+MPS_COMMENT = re.compile(r"^\*.*", re.MULTILINE)
 # PuLP records the sense in this comment alone.
 SENSE_COMMENT = re.compile(r"^\*SENSE: *MAX", re.MULTILINE | re.IGNORECASE)
 WORD = re.compile(r"\S+")
@@ -19,8 +19,8 @@ FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, None))
 # An entry of QMATRIX may differ from its mirror image by this share: rounding in the 11th digit.
 ASYMMETRY = 1e-10
 
-SENSES = ("MIN", "MINIMIZE", "MINIMISE", "MAX", "MAXIMIZE", "MAXIMISE")
-QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
+MPS_SENSES = ("MIN", "MINIMIZE", "MINIMISE", "MAX", "MAXIMIZE", "MAXIMISE")
+QUADRATIC_SECTIONS = ("QUADOBJ", "QMATRIX", "QSECTION")
 # The lower and upper bound that each type sets. None stands for the value on the line.
 BOUND_TYPES: dict[str, dict[str, float | None]] = {
     "LO": {"LO": None},
@@ -47,12 +47,12 @@ OBJECTIVE = -1
 
 
 def parse(path: str, text: str) -> Model:
-    source, errors = Source(path, COMMENT.sub("", text)), []
+    source, errors = Source(path, MPS_COMMENT.sub("", text)), []
     sense = "MAX" if SENSE_COMMENT.search(text) else "MIN"
     for split in (words_of, _split_fixed):
         source.position = 0
         try:
-            return _Reader(source, split, sense).run().to_model()
+            return _MpsReader(source, split, sense).run().to_model()
         except FileFormatError as error:
             # A traceback would keep all that the failed pass has built.
             errors.append(FileFormatError(*error.args))
@@ -66,7 +66,7 @@ def _split_fixed(line: str) -> list[str]:
     return fields if fits else words_of(line)
 
 
-class _Reader:
+class _MpsReader:
     """One pass through a file."""
 
     def __init__(self, source: Source, split: Callable[[str], list[str]], sense: str) -> None:
@@ -94,7 +94,7 @@ class _Reader:
             "RHS": self._row_values,
             "RANGES": self._row_values,
             "BOUNDS": self._bound,
-            **dict.fromkeys(QUADRATIC, self._quadratic),
+            **dict.fromkeys(QUADRATIC_SECTIONS, self._quadratic),
         }
 
     def run(self) -> LimitedProgram:
@@ -154,7 +154,7 @@ class _Reader:
 
     def _starred(self, line: str) -> None:
         """An indented `*` starts a name, as in Xpress's `*RHS*`, or a carelessly placed comment."""
-        if self.section not in ("COLUMNS", "RHS", "RANGES", *QUADRATIC):
+        if self.section not in ("COLUMNS", "RHS", "RANGES", *QUADRATIC_SECTIONS):
             return
         fields = self.split(line)
         # One sign may be chance, and one may be missing from a damaged entry.
@@ -176,7 +176,7 @@ class _Reader:
         first = None
         for line in (line for line in rest if line[0] != "*"):
             first = first or (line, source.line)
-            if (keyword := words_of(line)[0].upper()) in QUADRATIC:
+            if (keyword := words_of(line)[0].upper()) in QUADRATIC_SECTIONS:
                 source.fail(
                     f"{keyword} comes after ENDATA, where some programs read it and others do not. "
                     f"To include it, delete lines {end} to {source.line - 1}."
@@ -189,7 +189,7 @@ class _Reader:
             self.source.fail(f"{keyword} declares {UNSUPPORTED[keyword]}, which are not supported.")
         if keyword == "QSECTION" and arguments and self._known_row(arguments[0]) != OBJECTIVE:
             self.source.fail("QSECTION declares a quadratic constraint, which is not supported.")
-        if is_quadratic := keyword in QUADRATIC:
+        if is_quadratic := keyword in QUADRATIC_SECTIONS:
             if earlier := self.quadratic_section:
                 self.source.fail(
                     f"{keyword} gives the quadratic objective again, after {earlier} on line "
@@ -228,7 +228,7 @@ class _Reader:
             )
 
     def _sense(self, fields: list[str]) -> None:
-        if (sense := " ".join(fields).upper()) not in SENSES:
+        if (sense := " ".join(fields).upper()) not in MPS_SENSES:
             self.source.fail(f"expected MIN or MAX, but found {quote(sense)}.")
         self.sense = sense[:3]
 

@@ -12,24 +12,24 @@ from scpjax.io.source import COMPLEX, Indices, Source, Table, quote
 from scpjax.io.text import FileFormatError
 
 # A star that touches a number is a misspelt exponent, as in 1.5*^-3, and must not hide it.
-COMMENT = re.compile(r'["*](?<![0-9.]\*).*')
+SDPA_COMMENT = re.compile(r'["*](?<![0-9.]\*).*')
 SEPARATORS = str.maketrans(",{}()=", " " * 6)
 # These look like comments, but open sections that change the problem. SCIP-SDP goes by the prefix.
 EXTENSION = re.compile(r"\*(INTEGER|RANK1)")
 EXTENSIONS = {"INTEGER": "integer variables", "RANK1": "rank-one constraints"}
 # Two values that should be equal may differ by this share of their matrix's largest entry.
-ROUNDING = 1e-12
+MIRROR_TOL = 1e-12
 
 
 def parse(path: str, text: str, is_complex: bool) -> Model:
-    openings = (EXTENSION.match(text, comment.start()) for comment in COMMENT.finditer(text))
+    openings = (EXTENSION.match(text, comment.start()) for comment in SDPA_COMMENT.finditer(text))
     if found := next(filter(None, openings), None):
         cause = (
             f"*{found[1]} declares {EXTENSIONS[found[1]]}, which are not convex. Delete that "
             "section to solve the relaxation."
         )
         raise FileFormatError(path, text.count("\n", 0, found.start()) + 1, cause)
-    source = Source(path, COMMENT.sub("", text).translate(SEPARATORS))
+    source = Source(path, SDPA_COMMENT.sub("", text).translate(SEPARATORS))
     n = _count(source, "the number of variables")
     source.check_size(n, 0)
     blocks = _count(source, "the number of blocks")
@@ -95,7 +95,7 @@ def _upper_values(
     """Each entry's value above the diagonal, or zero if its mirror image came before."""
     values = np.where(row > column, table.values.conj(), table.values)
     noise = np.zeros(matrix.max() + 1)
-    np.maximum.at(noise, matrix, ROUNDING * abs(values))
+    np.maximum.at(noise, matrix, MIRROR_TOL * abs(values))
     table.refuse(
         (row == column) & (abs(values.imag) > noise[matrix]),
         lambda _: "a diagonal entry of a Hermitian matrix must be real.",

@@ -34,7 +34,7 @@ REPLACEMENTS = {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n", "\u2212": "-", "\ufeff
 # Bytes that are not UTF-8 are taken as Latin-1 one by one, so that they spoil no other name.
 STRAY_BYTES = {0xDC00 + byte: byte for byte in range(0x80, 0x100)}
 # A file is unpacked in pieces, so that one that expands enormously is stopped in time.
-CHUNK = 2**20
+UNPACKED_BYTES = 2**20
 
 
 class Footprint(NamedTuple):
@@ -77,7 +77,7 @@ def _load_bytes(file: io.BufferedReader, path: str, footprint: Footprint) -> byt
     is_packed = file.peek(1).startswith(GZIP_SIGNATURE)
     stream: io.BufferedIOBase = gzip.GzipFile(fileobj=file) if is_packed else file
     try:
-        while needed <= limit and (chunk := stream.read1(CHUNK)):
+        while needed <= limit and (chunk := stream.read1(UNPACKED_BYTES)):
             content += chunk
             lines = max(chunk.count(b"\n"), chunk.count(b"\r"))
             needed += footprint.per_byte * len(chunk) + footprint.per_line * lines

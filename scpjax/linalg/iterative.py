@@ -16,10 +16,10 @@ import numpy as np
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import map_blocks, or_one
 from scpjax.fusion import Flag, norm, together
+from scpjax.fusion.arrays import map_blocks, or_one
 from scpjax.linalg.dense.cholesky import Ridge
-from scpjax.linalg.krylov import Iterate, Scalar, conjugate_gradients
+from scpjax.linalg.krylov import KrylovIterate, Scalar, conjugate_gradients
 from scpjax.linalg.matrix import Vector, diagonal, hessian_times, transpose_times
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix
@@ -60,8 +60,6 @@ class IterativeFactor(eqx.Module):
     forcing: float = eqx.field(static=True)
     is_brief: Flag | bool = False
 
-    is_cheap = False
-
     @classmethod
     def with_factor(
         cls,
@@ -76,11 +74,11 @@ class IterativeFactor(eqx.Module):
         """`factor` forms the `nearest` weights in the blocks of each stack's `routes`."""
         layout = cast(Spectrum, A.spectrum).layout
         parts = layout.split(weights)
-        for index, own in enumerate(routes):
-            if own:
-                members = np.concatenate([route.group.members for route in own])
+        for index, of_stack in enumerate(routes):
+            if of_stack:
+                members = np.concatenate([route.group.members for route in of_stack])
                 chosen = np.isin(np.arange(len(parts[index])), members)[:, None]
-                changed = map_blocks(functools.partial(nearest, own[0].block), parts[index])
+                changed = map_blocks(functools.partial(nearest, of_stack[0].block), parts[index])
                 parts[index] = jnp.where(chosen, changed, parts[index])
         near, formed = factor(weights), layout.join(parts, weights)
         # The heaviest weights stand for infinity, so those that were formed serve as well.
@@ -113,7 +111,7 @@ class IterativeFactor(eqx.Module):
             rows = self.A.transpose_times(self.weights * self.A.times(dx))
             return hessian_times(self.hessian, dx) + self.ridge * dx + rows
 
-        def goes_on(last: Iterate) -> Flag:
+        def goes_on(last: KrylovIterate) -> Flag:
             is_far = together(norm(last.residual))[0] > self.forcing * size
             return is_far & (last.coefficients.iterations < jnp.where(self.is_brief, FEW, MOST))
 

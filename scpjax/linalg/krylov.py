@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from scpjax.fusion import Flag, Packed, dot, together
 from scpjax.linalg.matrix import Vector
-from scpjax.parallel.batching import either
+from scpjax.xla.branches import either
 
 Operator = Callable[[Vector], Vector]
 Scalar = Float[Array, ""]
@@ -25,23 +25,25 @@ class Coefficients(Packed):
     total_gain: Scalar
 
 
-class Iterate(NamedTuple):
+class KrylovIterate(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
     coefficients: Coefficients
 
     @classmethod
-    def at_zero(cls, right_side: Vector) -> "Iterate":
+    def at_zero(cls, right_side: Vector) -> "KrylovIterate":
         zero = jnp.zeros_like(right_side)
         return cls(zero, right_side, zero, Coefficients.of(zero.dtype, length=1))
 
-    def advance(self, times: Operator, preconditioned: Vector, is_plain: Flag | bool) -> "Iterate":
+    def advance(
+        self, times: Operator, preconditioned: Vector, is_plain: Flag | bool
+    ) -> "KrylovIterate":
         """One iteration, given M⁻¹r. A plain one adds that as it is, and the next begins afresh."""
         solution, residual, direction, last = self
         if is_plain is True:
             now = last.replace(iterations=last.iterations + 1)
-            return Iterate(
+            return KrylovIterate(
                 solution + preconditioned, residual - times(preconditioned), direction, now
             )
         (size,) = together(dot(residual, preconditioned))
@@ -57,7 +59,7 @@ class Iterate(NamedTuple):
             gain=length * slope,
             total_gain=last.total_gain + length * slope,
         )
-        return Iterate(
+        return KrylovIterate(
             solution + now.length * direction, residual - now.length * image, direction, now
         )
 
@@ -66,26 +68,28 @@ def conjugate_gradients(
     times: Operator,
     precondition: Operator,
     right_side: Vector,
-    goes_on: Callable[[Iterate], Flag],
+    goes_on: Callable[[KrylovIterate], Flag],
     is_exact: Flag | bool = False,
-) -> Iterate:
+) -> KrylovIterate:
     """Iterate from zero on a semidefinite system: once, and then while `goes_on`.
 
     A preconditioner that `is_exact` gives the solution with no product, and no residual.
     """
 
-    def step(last: Iterate) -> Iterate:
-        correction, own = precondition(last.residual), last.coefficients
+    def step(last: KrylovIterate) -> KrylovIterate:
+        correction, before = precondition(last.residual), last.coefficients
         return either(
             is_exact,
-            lambda: Iterate(correction, 0 * correction, correction, own.replace(iterations=1)),
+            lambda: KrylovIterate(
+                correction, 0 * correction, correction, before.replace(iterations=1)
+            ),
             lambda: last.advance(times, correction, False),
         )
 
     return lax.while_loop(
         lambda last: (last.coefficients.iterations == 0) | goes_on(last),
         step,
-        Iterate.at_zero(right_side),
+        KrylovIterate.at_zero(right_side),
     )
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from scpjax.arrays import sum_at, take
 from scpjax.fusion import norm, together
+from scpjax.fusion.arrays import sum_at, take
 from scpjax.fusion.norms import reduce_axes
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
 
@@ -86,11 +86,11 @@ def picked(matrix: SparseMatrix, rows: np.ndarray, columns: np.ndarray) -> Spars
     kept = np.flatnonzero(is_wanted[pattern.rows] & (place[pattern.columns] >= 0))
     kept = kept[np.argsort(pattern.rows[kept], kind="stable")]
     first, end = (np.searchsorted(pattern.rows[kept], rows, side) for side in ("left", "right"))
-    own = np.repeat(np.arange(len(rows)), end - first)
-    entries = kept[first[own] + np.arange(len(own)) - np.searchsorted(own, own)]
+    new_rows = np.repeat(np.arange(len(rows)), end - first)
+    entries = kept[first[new_rows] + np.arange(len(new_rows)) - np.searchsorted(new_rows, new_rows)]
     shape = len(rows), len(columns)
     return SparseMatrix(
-        take(matrix.data, entries), Pattern(own, place[pattern.columns[entries]], shape)
+        take(matrix.data, entries), Pattern(new_rows, place[pattern.columns[entries]], shape)
     )
 
 

@@ -5,18 +5,18 @@ import numpy as np
 from jax import lax
 
 from scpjax.fusion import Flag, Packed, norm, together
-from scpjax.linalg.krylov import Iterate, Operator, Scalar
+from scpjax.linalg.krylov import KrylovIterate, Operator, Scalar
 from scpjax.linalg.matrix import Vector
-from scpjax.parallel.batching import only_if
+from scpjax.xla.branches import only_if
 
-# Refinement ends after PATIENCE sweeps in a row that each leave this share of the least error so
-# far, or after MAX_SWEEPS.
+# Refinement ends after IDLE_SWEEPS sweeps in a row that each leave this share of the least error so
+# far, or after MAX_REFINEMENTS.
 SLOW = 0.7
-PATIENCE = 5
-MAX_SWEEPS, BRIEF_SWEEPS = 20, 3
+IDLE_SWEEPS = 5
+MAX_REFINEMENTS, BRIEF_SWEEPS = 20, 3
 
 
-class _Progress(Packed):
+class _Refinement(Packed):
     least_error: Scalar
     idle: Scalar
     improved: Flag
@@ -49,7 +49,7 @@ def refined_solve(
         is_first, _, last, before, best = carry
         correction = solve(last.residual)
 
-        def checked() -> tuple[Iterate, _Progress]:
+        def checked() -> tuple[KrylovIterate, _Refinement]:
             new = last.advance(times, correction, is_damped or is_first)
             (error,) = together(norm(unit * new.residual))
             return new, before.replace(
@@ -60,10 +60,13 @@ def refined_solve(
 
         new, now = only_if(is_refined, checked, (last, before))
         best = jnp.where(is_first, correction, jnp.where(now.improved, new.solution, best))
-        most = jnp.where(is_brief, BRIEF_SWEEPS, MAX_SWEEPS)
-        pays = (now.idle < PATIENCE) & (new.coefficients.iterations < most)
+        most = jnp.where(is_brief, BRIEF_SWEEPS, MAX_REFINEMENTS)
+        pays = (now.idle < IDLE_SWEEPS) & (new.coefficients.iterations < most)
         return False, is_refined & pays & (now.least_error > accuracy), new, now, best
 
-    first, progress = Iterate.at_zero(right_side), _Progress.of(unit.dtype, least_error=np.inf)
+    first, progress = (
+        KrylovIterate.at_zero(right_side),
+        _Refinement.of(unit.dtype, least_error=np.inf),
+    )
     start = True, True, first, progress, first.solution
     return lax.while_loop(lambda carry: carry[1], sweep, start)[-1]

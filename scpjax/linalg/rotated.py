@@ -1,10 +1,11 @@
 """A with its rows in the Peirce coordinates of a frame."""
 
+from typing import cast
+
 import equinox as eqx
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.linalg.dense.gram import gram, is_tall, tall_gram
 from scpjax.linalg.matrix import Square, Vector, dense, transpose_times
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import sparse_gram
@@ -17,10 +18,8 @@ class Rotated(eqx.Module):
     spectrum: Spectrum | None
 
     def formed(self) -> "Rotated":
-        """Rotate a dense A once, ahead of many products, unless it is worked through in chunks."""
+        """Rotate a dense A once, ahead of many products."""
         if self.spectrum is None or isinstance(self.A, SparseMatrix):
-            return self
-        if is_tall(self.A, self.spectrum.layout):
             return self
         return Rotated(self.spectrum.columns_to_peirce(self.A), None)
 
@@ -35,7 +34,6 @@ class Rotated(eqx.Module):
         """AᵀWA."""
         formed = self.formed()
         if formed.spectrum is None:
-            return gram(dense(formed.A), pair_weights)
-        if isinstance(self.A, SparseMatrix):
-            return sparse_gram(self.A, formed.spectrum, pair_weights)
-        return tall_gram(self.A, formed.spectrum, pair_weights)
+            A = dense(formed.A)
+            return (A.T * pair_weights[None, :]) @ A
+        return sparse_gram(cast(SparseMatrix, self.A), formed.spectrum, pair_weights)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from scpjax.arrays import sum_at, take
+from scpjax.fusion.arrays import sum_at, take
 from scpjax.linalg.matrix import Vector, scale, transpose_times
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
@@ -45,11 +45,11 @@ class Shear(eqx.Module):
             return A + self.amounts[:, None] * take(A, partners(self.pairs))
         if not np.isin(A.pattern.rows, self.pairs.columns).any():
             return A
-        (pattern, own, added), merged = _sheared(A.pattern, self.pairs), A.pattern.distinct[2]
+        (pattern, kept, added), merged = _sheared(A.pattern, self.pairs), A.pattern.distinct[2]
         data = A.data if merged is None else sum_at(int(merged.max()) + 1, merged, A.data)
         data = jnp.pad(data, (1, 0))
         return SparseMatrix(
-            take(data, own) + take(self.amounts, pattern.rows) * take(data, added), pattern
+            take(data, kept) + take(self.amounts, pattern.rows) * take(data, added), pattern
         )
 
 
@@ -82,8 +82,8 @@ class RowMap(eqx.Module):
         """A, with a pattern that such a map leaves as it is."""
         if not isinstance(A, SparseMatrix):
             return A
-        for own in self.shear, self.turn:
-            A = jax.tree.map(jnp.zeros_like, own).of_matrix(A)
+        for step in self.shear, self.turn:
+            A = jax.tree.map(jnp.zeros_like, step).of_matrix(A)
         return A
 
     @property
@@ -130,6 +130,6 @@ def _sheared(A: Pattern, pairs: Pattern) -> tuple[Pattern, np.ndarray, np.ndarra
     copied = np.flatnonzero(np.isin(rows, pairs.columns))
     keys = rows.astype(np.int64) * n + columns, partners(pairs)[rows[copied]] * n + columns[copied]
     places, where = np.unique(np.concatenate(keys), return_inverse=True)
-    own, added = np.zeros((2, len(places)), int)
-    own[where[: len(rows)]], added[where[len(rows) :]] = 1 + np.arange(len(rows)), 1 + copied
-    return Pattern(places // n, places % n, A.shape), own, added
+    kept, added = np.zeros((2, len(places)), int)
+    kept[where[: len(rows)]], added[where[len(rows) :]] = 1 + np.arange(len(rows)), 1 + copied
+    return Pattern(places // n, places % n, A.shape), kept, added

@@ -18,17 +18,18 @@ from jaxtyping import Array, Float, Inexact
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.eigh import eigh
-from scpjax.algebra.hermitian import RealOrComplex, chain
+from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import or_one, take
+from scpjax.fusion.arrays import or_one, take
+from scpjax.fusion.matmul import chain
 from scpjax.linalg.dense.cholesky import Cholesky, Ridge, factor
 from scpjax.linalg.matrix import Vector, dense, diagonal, take_rows
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
 from scpjax.linalg.sparse.gram.group import Indices
-from scpjax.linalg.sparse.gram.terms import Terms
+from scpjax.linalg.sparse.gram.terms import RankOneTerms
 
 # From this many variables on, a dense factor costs as much as the iterations for a general H.
 LEAST_VARIABLES = 1000
@@ -73,7 +74,7 @@ class SmallerSide(eqx.Module):
         roots = or_one(sums / jnp.sqrt(or_one(sums.sum()))) ** -0.5
 
         T = roots.astype(spectrum.bases[at.stack].dtype)[:, None] * spectrum.bases[at.stack][0]
-        terms = Terms.of(block, spectrum.layout.split(weights)[at.stack][0])
+        terms = RankOneTerms.of(block, spectrum.layout.split(weights)[at.stack][0])
         _, U = eigh(chain(T * terms.vectors[0].astype(T.dtype)[None], T.conj().T))
         terms = terms._replace(vectors=chain(terms.vectors, jnp.abs(chain(T.conj().T, U)) ** 2))
         frame = roots.astype(U.dtype)[:, None] * U
@@ -105,16 +106,22 @@ def matrix_variable(hessian: Matrix | None, A: Matrix, layout: Layout) -> Variab
 
 @functools.lru_cache(PLANS_KEPT)
 def _matrix_variable(H: Pattern, A: Pattern, layout: Layout) -> Variable | None:
-    curved = [(index, own) for index, own in enumerate(layout.stacks) if own.block.dim > 1]
+    curved = [
+        (index, candidate)
+        for index, candidate in enumerate(layout.stacks)
+        if candidate.block.dim > 1
+    ]
     if len(curved) != 1 or np.any(H.rows != H.columns):
         return None
     ((index, stack),), (m, n) = curved, A.shape
     if not isinstance(stack.block, RealOrComplex) or stack.copies > 1:
         return None
-    own = np.arange(m)[stack.rows]
-    entries = np.flatnonzero(np.isin(A.rows, own))
+    block_rows = np.arange(m)[stack.rows]
+    entries = np.flatnonzero(np.isin(A.rows, block_rows))
     entries = entries[np.argsort(A.rows[entries])]
     columns = A.columns[entries]
-    if not np.array_equal(A.rows[entries], own) or not np.array_equal(np.sort(columns), range(n)):
+    if not np.array_equal(A.rows[entries], block_rows) or not np.array_equal(
+        np.sort(columns), range(n)
+    ):
         return None
-    return Variable(index, stack.block, entries, columns, np.setdiff1d(np.arange(m), own))
+    return Variable(index, stack.block, entries, columns, np.setdiff1d(np.arange(m), block_rows))

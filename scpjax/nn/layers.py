@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from scpjax.algebra import Cone
+from scpjax.driver.carry import answer_or_nan, cold_start
 from scpjax.inputs import as_arrays, as_vector
 from scpjax.linalg.sparse import Pattern, SparseMatrix
-from scpjax.pipeline.carry import answer_or_nan, cold_start
 from scpjax.problems import ConeProgram, Problem
 from scpjax.solution import Solution
 from scpjax.solve import solve

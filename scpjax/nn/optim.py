@@ -109,7 +109,7 @@ def _start(cone: Algebra, x: Elements) -> Elements:
 @functools.partial(jax.jit, static_argnums=0)
 def _log(layout: Layout, x: Element) -> Element:
     """ln x, with a boundary point moved just inside, and NaN for a point outside."""
-    spectrum = onto_boundary(layout.decompose(x))
+    spectrum = onto_boundary(Spectrum.of(layout, x))
     inside = jnp.log(jnp.maximum(spectrum.left, _margin(spectrum, spectrum.left)))
     return spectrum.compose(jnp.where(spectrum.left < 0, jnp.nan, inside))
 
@@ -121,7 +121,7 @@ def _step(
     """The change in x, and the next ln x."""
     # `jax.grad` pairs by the dot product, and the step by tr(x∘y).
     log_x -= layout.from_stacked(layout.to_stacked(descent) / layout.trace_scale.astype(x.dtype))
-    spectrum = layout.decompose(log_x)
+    spectrum = Spectrum.of(layout, log_x)
     logs = spectrum.left
     if trace is not None:
         logs -= jnp.max(logs, initial=-np.inf)

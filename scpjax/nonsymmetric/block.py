@@ -16,7 +16,8 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from scpjax.algebra.blocks import Frames, Nonsymmetric, Run, Triples
+from scpjax.algebra.blocks import Frames, Nonsymmetric, Run, StackScaling, Triples
+from scpjax.nonsymmetric.scaling import Barrier, BarrierScaling
 from scpjax.nonsymmetric.triple import Each, Triple, choose
 
 
@@ -29,22 +30,6 @@ class Rays(NamedTuple):
     """D, likewise."""
     depth: Each
     """Roughly how far inside K it is, or minus that for the polar. Zero between the two."""
-
-
-class Barrier(NamedTuple):
-    """The cone's barrier F, of degree 3, at a point p inside it.
-
-    With each ℓ a linear form, D³F[h, h, h] = −2 Σ weight·ℓ(h)³ − squared_form(h)²·linear_form(h).
-    """
-
-    rows: tuple[Triple, Triple, Triple]
-    """Those of an R with RᵀR = ∇²F. The first is −∇F/√3, so that Rp = (√3, 0, 0)."""
-    columns: tuple[Triple, Triple]
-    """The second and third of R⁻¹. Its first is p/√3."""
-    forms: tuple[tuple[Any, Triple], ...]
-    """Each weight and ℓ."""
-    squared_form: Triple
-    linear_form: Triple
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,6 +45,14 @@ class CurvedBlock(Nonsymmetric):
     @property
     def dual(self) -> Self:
         return dataclasses.replace(self, is_dual=not self.is_dual)
+
+    @property
+    def label(self) -> str:
+        return "dual " * self.is_dual + type(self).__name__.removesuffix("Block")
+
+    @property
+    def scaling(self) -> type[StackScaling]:
+        return BarrierScaling
 
     def gather(self, runs: list[Run]) -> Self:
         return self
@@ -96,7 +89,7 @@ class CurvedBlock(Nonsymmetric):
     def conjugate(self, d: Triple) -> Triple:
         """The p with −∇F(p) = d, to about five digits, for d inside K*."""
 
-    def decompose_stack(self, v: Triples) -> tuple[Triples, Triples, Frames]:
+    def decompose_stack(self, v: Triples, near: Any = None) -> tuple[Triples, Triples, Frames]:
         # The positive part of v is the projection of w = v on K, or v plus that of w = −v.
         sign = 1 if self.is_dual else -1
         w = Triple.of(sign * v)

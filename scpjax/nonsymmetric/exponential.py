@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from scpjax.nonsymmetric.block import Barrier, CurvedBlock, Rays, negligible
+from scpjax.nonsymmetric.block import CurvedBlock, Rays, negligible
 from scpjax.nonsymmetric.root import Sample, find_root
+from scpjax.nonsymmetric.scaling import Barrier
 from scpjax.nonsymmetric.triple import Each, Triple, choose, once
 
 ROOT_E = math.exp(0.5)

@@ -19,12 +19,13 @@ from jax import lax
 from jaxtyping import Array
 
 from scpjax.algebra.blocks import Run
-from scpjax.nonsymmetric.block import Barrier, CurvedBlock, Rays, negligible
+from scpjax.nonsymmetric.block import CurvedBlock, Rays, negligible
 from scpjax.nonsymmetric.root import Sample, find_root
+from scpjax.nonsymmetric.scaling import Barrier
 from scpjax.nonsymmetric.triple import Each, Triple, once
 
 # Beyond this many times ln(1/ε), the size of θ changes no digit of the projection.
-REACH = 2.5
+THETA_REACH = 2.5
 # Newton's steps for the conjugate point, from a guess that is right to a factor of two or three.
 CONJUGATE_STEPS = 3
 
@@ -89,14 +90,14 @@ class PowerBlock(CurvedBlock):
                 (alpha, beta), roots, ratios, parts, strict=True
             ):
                 term = weight * jnp.log(root * factor / half)
-                own = jnp.where(sign * ratio > 0, short, 2 - short)
-                value, size, lag = value - term, size + jnp.abs(term), lag + weight * own
+                share = jnp.where(sign * ratio > 0, short, 2 - short)
+                value, size, lag = value - term, size + jnp.abs(term), lag + weight * share
                 second_derivative += (
-                    weight * (1 - own) * (rest * (2 - rest) + tanh**2 * short * (2 - short))
+                    weight * (1 - share) * (rest * (2 - rest) + tanh**2 * short * (2 - short))
                 )
             return Sample(value, (rest + tanh * lag) / 2, -sign * second_derivative / 4, 1 + size)
 
-        reach = -REACH * math.log(info.eps)
+        reach = -THETA_REACH * math.log(info.eps)
         theta = find_root(sample, jnp.zeros_like(x), (-reach, reach), depth > 0)
         half, ((xi, _), (eta, _)) = stretched(theta)
         half = jnp.where(z < 0, -half, half)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from scpjax.nonsymmetric.triple import Each
 
 # Enough for bisection alone to reach rounding error. Two to five steps are usual.
-MAX_STEPS = 64
+MAX_ROOT_STEPS = 64
 # The error after a step is about its cube, so this share of ∛ε is the last that is needed.
 LAST_STEP = 0.2
 
@@ -25,7 +25,7 @@ class Sample(NamedTuple):
     """The size of the terms whose rounding errors `value` carries."""
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     steps: Array
     at: Each
     below: Each
@@ -47,7 +47,7 @@ def find_root(
     """
     info, (low, high) = jnp.finfo(start.dtype), limits
 
-    def step(search: _Search) -> _Search:
+    def step(search: _RootSearch) -> _RootSearch:
         steps, at, below, above, done = search
         value, slope, second_derivative, size = function(at)
         below, above = jnp.where(value < 0, at, below), jnp.where(value > 0, at, above)
@@ -60,8 +60,8 @@ def find_root(
         middle = (jnp.maximum(below, low) + jnp.minimum(above, high)) / 2
         done |= ~(jnp.abs(value) > 2 * info.eps * size)
         at = jnp.where(done, at, jnp.where(trusted, target, middle))
-        return _Search(steps + 1, at, below, above, done | last)
+        return _RootSearch(steps + 1, at, below, above, done | last)
 
     unseen = jnp.full_like(start, jnp.inf)
-    first = _Search(jnp.zeros((), jnp.int32), start, -unseen, unseen, unwanted)
-    return lax.while_loop(lambda s: (s.steps < MAX_STEPS) & ~s.done.all(), step, first).at
+    first = _RootSearch(jnp.zeros((), jnp.int32), start, -unseen, unseen, unwanted)
+    return lax.while_loop(lambda s: (s.steps < MAX_ROOT_STEPS) & ~s.done.all(), step, first).at

@@ -10,17 +10,17 @@ with the predictor's Δp and Δd in the last term. M is the BFGS update of μ∇
 Mp̃ = d̃. Its eigenvalues span μ to 1/μ, so it is only ever held as a factor.
 """
 
-import dataclasses
 import math
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from scpjax.algebra.blocks import Frames, Run, Triples
+from scpjax.algebra.blocks import Frames, Iterates, Run, Triples
+from scpjax.algebra.nesterov_todd import FULL_STEP
 from scpjax.fusion import highest, together
-from scpjax.nonsymmetric.block import Barrier, CurvedBlock
 from scpjax.nonsymmetric.triple import Each, Triple, once
 
 Scalar = Float[Array, ""]
@@ -28,27 +28,40 @@ Scalar = Float[Array, ""]
 # Nearer than the root of this to the central path, Mp̃ = d̃ follows from Mp = d, and is only noise.
 CENTRED = 1e-4
 # Four sweeps of Jacobi's method leave a frame orthogonal to rounding error.
-ROTATIONS = 12
+FRAME_ROTATIONS = 12
 # The step to the boundary is found to this accuracy, from the safe side, usually in three tries.
-MARGIN = 1.003
+STEP_SAFETY = 1.003
 MAX_TRIES = 40
-# At this reciprocal of it the method takes a full step, so a lower one need not be found.
-FULL_STEP = 0.98
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+class Barrier(NamedTuple):
+    """The cone's barrier F, of degree 3, at a point p inside it.
+
+    With each ℓ a linear form, D³F[h, h, h] = −2 Σ weight·ℓ(h)³ − squared_form(h)²·linear_form(h).
+    """
+
+    rows: tuple[Triple, Triple, Triple]
+    """Those of an R with RᵀR = ∇²F. The first is −∇F/√3, so that Rp = (√3, 0, 0)."""
+    columns: tuple[Triple, Triple]
+    """The second and third of R⁻¹. Its first is p/√3."""
+    forms: tuple[tuple[Any, Triple], ...]
+    """Each weight and ℓ."""
+    squared_form: Triple
+    linear_form: Triple
+
+
 class BarrierScaling:
-    """The step's equation at one iterate, given M's `axes` and the roots of its eigenvalues."""
+    """The step's equation at one iterate, on a stack of a `CurvedBlock`."""
 
-    block: CurvedBlock
-    s: Triple
-    z: Triple
-    barrier: Barrier
-    root: Triples
-    axes: Frames
+    is_rotation: ClassVar[bool] = True
+
+    def __init__(self, block: Any, at: Iterates) -> None:
+        self.block, self.s, self.z = block, Triple.of(at.s), Triple.of(at.z)
+        self.barrier: Barrier = block.barrier(_pair(block, self.s, self.z)[0])
+        self.root, self.axes = at.root, at.bases
 
     @staticmethod
-    def frames(block: CurvedBlock, s_rows: Triples, z_rows: Triples) -> tuple[Frames, Triples]:
+    def frames(block: Any, s_rows: Triples, z_rows: Triples) -> tuple[Frames, Triples]:
         """The eigenvectors and eigenvalues of M, in the terms of s and z."""
         p, d = _pair(block, Triple.of(s_rows), Triple.of(z_rows))
         barrier = block.barrier(p)
@@ -68,15 +81,8 @@ class BarrierScaling:
         return _diagonalise(*(_slack(block, w) for w in factor))
 
     @staticmethod
-    def prepare(block: CurvedBlock, axes: Frames, scaled: Triples) -> None:
+    def prepare(block: Any, axes: Frames, scaled: Triples) -> None:
         return None
-
-    @classmethod
-    def of(
-        cls, block: CurvedBlock, s_rows: Triples, z_rows: Triples, root: Triples, axes: Frames
-    ) -> "BarrierScaling":
-        s, z = Triple.of(s_rows), Triple.of(z_rows)
-        return cls(block, s, z, block.barrier(_pair(block, s, z)[0]), root, axes)
 
     def target(self, centring: Float[Array, "copies 1"], correction: Triples) -> Triples:
         """The right side over `root`, for σμ = `centring`."""
@@ -124,8 +130,8 @@ class BarrierScaling:
         block, lines = self.block, [(self.s, ds), (self.z, dz)]
         inside, dual = lines[::-1] if block.is_dual else lines
         point, move = (
-            Triple(*map(jnp.concatenate, zip(own, block.from_dual(other), strict=True)))
-            for own, other in zip(inside, dual, strict=True)
+            Triple(*map(jnp.concatenate, zip(primal, block.from_dual(other), strict=True)))
+            for primal, other in zip(inside, dual, strict=True)
         )
         block = block.gather([Run(block, len(self.root))] * 2)
         ratios = zip(block.positive(point), block.positive(move), strict=True)
@@ -135,19 +141,19 @@ class BarrierScaling:
             tries, t, _ = carry
             slack, slope = jax.jvp(block.slack, (point * t + move,), (point,))
             (rise,) = together(highest(jnp.where(slack > 0, 0, jnp.abs(slack / slope))))
-            return tries + 1, jnp.where(rise > 0, MARGIN * (t + rise), t), rise > 0
+            return tries + 1, jnp.where(rise > 0, STEP_SAFETY * (t + rise), t), rise > 0
 
-        start = jnp.maximum(jnp.maximum(least, FULL_STEP), MARGIN * edge)
+        start = jnp.maximum(jnp.maximum(least, FULL_STEP), STEP_SAFETY * edge)
         first = jnp.zeros((), jnp.int32), start, jnp.asarray(True)
         return lax.while_loop(lambda c: c[2] & (c[0] < MAX_TRIES), improve, first)[1]
 
 
-def _pair(block: CurvedBlock, s: Triple, z: Triple) -> tuple[Triple, Triple]:
+def _pair(block: Any, s: Triple, z: Triple) -> tuple[Triple, Triple]:
     """p and d."""
     return (z, s) if block.is_dual else (block.from_dual(z), block.to_dual(s))
 
 
-def _slack(block: CurvedBlock, d: Triple) -> Triple:
+def _slack(block: Any, d: Triple) -> Triple:
     """The s of a d."""
     return d if block.is_dual else block.from_dual(d)
 
@@ -176,6 +182,6 @@ def _diagonalise(*factor: Triple) -> tuple[Frames, Triples]:
         return jnp.stack([turned[1], columns[2], turned[0]])
 
     start = jnp.stack([w.rows().T for w in factor])
-    a, b, c = (Triple(*w) for w in lax.fori_loop(0, ROTATIONS, rotate, start))
+    a, b, c = (Triple(*w) for w in lax.fori_loop(0, FRAME_ROTATIONS, rotate, start))
     frames = jnp.stack([w.unit().rows() for w in (a, b, c)], axis=1)
     return frames, Triple(a @ a, b @ b, c @ c).rows()

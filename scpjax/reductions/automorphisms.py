@@ -23,8 +23,8 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.hermitian import Hermitian
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.second_order import SecondOrder
-from scpjax.arrays import power_of_two, sum_at, take
 from scpjax.form import Form
+from scpjax.fusion.arrays import power_of_two, sum_at, take
 from scpjax.linalg.scaled import RowMap, Shear, partners
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
@@ -109,17 +109,17 @@ class Automorphisms:
         if not self.is_flexible.any():
             return layout.block_sum(terms)
         shares = jnp.concatenate([share * terms, (1 - share) * terms])
-        own = sum_at(layout.dim, self.parents.ravel(), shares)
-        own += jnp.where(
-            partners(self.pairs) != np.arange(layout.dim), take(own, partners(self.pairs)), 0
+        pooled = sum_at(layout.dim, self.parents.ravel(), shares)
+        pooled += jnp.where(
+            partners(self.pairs) != np.arange(layout.dim), take(pooled, partners(self.pairs)), 0
         )
-        return jnp.where(self.is_rigid, layout.block_sum(terms), own)
+        return jnp.where(self.is_rigid, layout.block_sum(terms), pooled)
 
     def completed(self, factors: Element) -> Element:
         """The factors of all rows, from those of the free ones."""
         if not self._has_parents:
             return factors
-        first, second = (take(factors, own) for own in self.parents)
+        first, second = (take(factors, parent) for parent in self.parents)
         if np.all(self.share == 0.5):
             return jnp.where(first == second, first, jnp.sqrt(first) * jnp.sqrt(second))
         share = self.share.astype(factors.dtype)
@@ -157,10 +157,10 @@ def has_plain_norms(problem: Problem) -> bool:
     turns, n = automorphisms(layout.stacked, False, True).turns, np.int64(pattern.shape[1])
     rows = np.argsort(layout.order)[pattern.rows]
     is_turned = np.isin(rows, turns.rows)
-    own, other = (
+    places, other = (
         at[is_turned] * n + pattern.columns[is_turned] for at in (rows, partners(turns)[rows])
     )
-    return len(turns.rows) > 0 and not np.isin(own, other).any()
+    return len(turns.rows) > 0 and not np.isin(places, other).any()
 
 
 @functools.lru_cache(PLANS_KEPT)
@@ -186,6 +186,6 @@ def automorphisms(
             sheared.append(rows.T[[1, 0] if block.is_dual else [0, 1]])
         else:
             is_rigid[rows] = block.dim > 1
-    places = (np.concatenate(own, axis=1) for own in (sheared, turned))
+    places = (np.concatenate(parts, axis=1) for parts in (sheared, turned))
     pairs, turns = (Pattern(rows, columns, (m, m)) for rows, columns in places)
     return Automorphisms(layout, is_rigid, parents, share, pairs, turns)

@@ -23,9 +23,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from scpjax.algebra import Cone, Nonnegative, Product, Zero
 from scpjax.algebra.layout import Layout
-from scpjax.arrays import merge, take
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic, Scalar
+from scpjax.fusion.arrays import merge, take
 from scpjax.linalg.matrix import in_best_storage, is_worth_sparse, take_rows
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.problems import ConeProgram, Problem
@@ -84,6 +84,7 @@ class Bounds(Reduction):
             traced dᵢ = 0 in a block that is no half-line, or with bᵢ < 0.
     """
 
+    summary = "replace bounded variables by their slacks"
     faithful: Bool[Array, ""]
     d: Float[Array, " bounds"]
     b: Float[Array, " bounds"]
@@ -117,8 +118,8 @@ class Bounds(Reduction):
             parts.append(part.with_data(part.data * take(factor, part.pattern.rows)))
             costs.append(take(q, chosen) * factor)
         slacks = np.arange(len(right_side) - split.equalities)
-        own = Pattern(slacks, slacks + split.equalities, (len(slacks), len(right_side)))
-        parts.append(SparseMatrix(jnp.ones(len(slacks), q.dtype), own))
+        identity = Pattern(slacks, slacks + split.equalities, (len(slacks), len(right_side)))
+        parts.append(SparseMatrix(jnp.ones(len(slacks), q.dtype), identity))
         c = jnp.concatenate([*costs, jnp.zeros(len(slacks), q.dtype)])
         active = ~jnp.pad(loose, (len(costs[0]), len(slacks)))
         standard = Standard(

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic, Scalar, Smooth
 from scpjax.fusion import highest, norm, together
@@ -29,11 +30,12 @@ from scpjax.linalg.matrix import (
     transpose_times,
 )
 from scpjax.linalg.newton import NewtonSystem
+from scpjax.linalg.plan import NewtonPlan
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse.definite import as_full_diagonal, is_definite, with_transpose
-from scpjax.parallel.batching import per_member
 from scpjax.problems import ConeProgram, Problem, StandardProgram, member_shapes
 from scpjax.reductions.reduction import Reduction
+from scpjax.xla.members import per_member
 
 # P, with its diagonal scaled to 1, may miss symmetry or semidefiniteness by this much. Products
 # such as GᵀG in that dtype, and matrices printed to eight digits, miss by less.
@@ -41,7 +43,7 @@ MATRIX_TOL = {"float64": 1e-7, "float32": 1e-4}
 # In that scaling, a diagonal entry counts as at least this share of the largest.
 DIAGONAL_FLOOR = {"float64": 1e-6, "float32": 1e-2}
 # A sparse P of this order stays sparse beside a dense A with under this share of as many rows.
-MANY_VARIABLES, FEW_ROWS = 100, 0.5
+MANY_VARIABLES, FEW_ROWS_SHARE = 100, 0.5
 
 
 class _Rows(Reduction):
@@ -130,7 +132,7 @@ def _stored(A: Matrix, P: Matrix | None) -> tuple[Matrix, Matrix | None]:
     if not isinstance(P, SparseMatrix):
         return A, P
     if isinstance(A, SparseMatrix) or (
-        n >= MANY_VARIABLES and FEW_ROWS * n > m and is_worth_sparse(P)
+        n >= MANY_VARIABLES and FEW_ROWS_SHARE * n > m and is_worth_sparse(P)
     ):
         return as_sparse(A), P
     return A, dense(P)
@@ -202,7 +204,8 @@ def _domain_point(form: Form, given: Vector | None) -> tuple[Vector, Bool[Array,
     """A point where f and its derivatives are finite, if any of a few guesses is one."""
     if given is None:
         layout, A = form.layout, form.without_inactive_rows().A
-        system = NewtonSystem.of(None, A, layout.decompose(jnp.zeros_like(form.b)))
+        spectrum = Spectrum.of(layout, jnp.zeros_like(form.b))
+        system = NewtonSystem.of(NewtonPlan.of(None, A, layout), None, A, spectrum)
         factor = system.factor(jnp.ones_like(form.b), jnp.finfo(A.dtype).tiny ** 0.5)
         central = factor.solve(transpose_times(A, form.b - layout.identity.astype(A.dtype)))
         guesses = jnp.stack([jnp.zeros_like(central), central, jnp.ones_like(central)])

@@ -14,9 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from scpjax.algebra.layout import Layout
-from scpjax.arrays import merge, sum_at, take
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic, Scalar
+from scpjax.fusion.arrays import merge, sum_at, take
 from scpjax.linalg.matrix import diagonal, take_rows
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
@@ -35,13 +35,13 @@ class Places:
     """Where the copies are in a pattern.
 
     Attributes:
-        own, other: The places of d and of a among the entries of A.
+        of_copy, other: The places of d and of a among the entries of A.
         sources: That of each x among the `kept_columns`.
     """
 
     rows: Indices
     columns: Indices
-    own: Indices
+    of_copy: Indices
     other: Indices
     sources: Indices
     kept_rows: Indices
@@ -51,6 +51,7 @@ class Places:
 class Copies(Reduction):
     """The copies leave with their rows. A d that proves to be zero is a `numerical_error`."""
 
+    summary = "remove variables that copy another"
     d: Each
     shift: Each
     slope: Each
@@ -61,15 +62,15 @@ class Copies(Reduction):
     @classmethod
     def of(cls, form: Form, at: Places) -> tuple["Copies", Form]:
         objective, A = cast(Quadratic, form.objective), cast(SparseMatrix, form.A)
-        p, q, d = diagonal(cast(SparseMatrix, objective.P)), objective.q, take(A.data, at.own)
+        p, q, d = diagonal(cast(SparseMatrix, objective.P)), objective.q, take(A.data, at.of_copy)
         inverse = jnp.where(d == 0, 0, 1 / jnp.where(d == 0, 1, d))
         shift, slope = take(form.b, at.rows) * inverse, -take(A.data, at.other) * inverse
         copies = cls(d, shift, slope, take(p, at.columns), take(q, at.columns), at)
 
         n, gains = len(at.kept_columns), (copies.curvature * slope, copies._gradient(shift))
         p, q = (
-            take(own, at.kept_columns) + sum_at(n, at.sources, slope * gain)
-            for own, gain in zip((p, q), gains, strict=True)
+            take(terms, at.kept_columns) + sum_at(n, at.sources, slope * gain)
+            for terms, gain in zip((p, q), gains, strict=True)
         )
         P = SparseMatrix(p, Pattern(np.arange(n), np.arange(n), (n, n)))
         A = cast(SparseMatrix, take_rows(take_rows(A, at.kept_rows).T, at.kept_columns)).T
@@ -125,15 +126,15 @@ def _entries(A: Pattern, equalities: int) -> tuple[Indices, Indices]:
     pairs = entries[np.argsort(A.rows[entries], kind="stable")].reshape(-1, 2)
     # Of two variables that stand nowhere else, the second is the copy.
     pairs = np.where(uses[A.columns[pairs[:, 1:]]] == 1, pairs[:, ::-1], pairs)
-    own, other = pairs[uses[A.columns[pairs[:, 0]]] == 1].T
-    return own, other
+    of_copy, other = pairs[uses[A.columns[pairs[:, 0]]] == 1].T
+    return of_copy, other
 
 
 @functools.lru_cache(PLANS_KEPT)
 def _places(A: Pattern, equalities: int) -> Places | None:
-    (m, n), (own, other) = A.shape, _entries(A, equalities)
-    if len(own) < LEAST_SHARE * n:
+    (m, n), (of_copy, other) = A.shape, _entries(A, equalities)
+    if len(of_copy) < LEAST_SHARE * n:
         return None
-    rows, columns = A.rows[own], A.columns[own]
+    rows, columns = A.rows[of_copy], A.columns[of_copy]
     kept = np.setdiff1d(np.arange(m), rows), np.setdiff1d(np.arange(n), columns)
-    return Places(rows, columns, own, other, np.searchsorted(kept[1], A.columns[other]), *kept)
+    return Places(rows, columns, of_copy, other, np.searchsorted(kept[1], A.columns[other]), *kept)

@@ -16,6 +16,7 @@ class Dual(Reduction):
     """x and z change places, as do the two certificates, and the rows go into stacked order."""
 
     is_dual = True
+    summary = "take the dual"
     layout: Layout = eqx.field(static=True)
 
     @classmethod

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from scpjax.arrays import or_one
 from scpjax.form import Form
 from scpjax.form.objective import Quadratic
 from scpjax.fusion import Flag, highest, lowest, together
+from scpjax.fusion.arrays import or_one
 from scpjax.linalg.matrix import Vector, diagonal, transpose_times
 
 # That price, as a share of an ordinary cost.

@@ -18,13 +18,13 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
-from scpjax.arrays import or_one, power_of_two, take
 from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, Packed, highest, lowest, together, total
+from scpjax.fusion.arrays import or_one, power_of_two, take
 from scpjax.linalg.matrix import Vector, largest_entries, scale, transpose_times
 from scpjax.linalg.sparse import Matrix, SparseMatrix
-from scpjax.parallel.batching import select, when
 from scpjax.reductions.automorphisms import Automorphisms
+from scpjax.xla.branches import select, when
 
 # Each pass of Ruiz's method halves the imbalance in the exponents, so these undo a factor of 2¹⁰⁰.
 RUIZ_PASSES = 8
@@ -108,8 +108,12 @@ def _ruiz(maps: Automorphisms, A: Matrix, curvature: Vector | None) -> tuple[Ele
         by_row = maps.completed(or_one(maps.largest(by_row)))
         if curvature is not None and may_be_free:
             # A variable that is in no constraint takes its unit from P.
-            own = column**2 * curvature
-            by_column = jnp.where(by_column > 0, by_column, jnp.sqrt(own / geometric_mean(own)))
+            scaled_curvature = column**2 * curvature
+            by_column = jnp.where(
+                by_column > 0,
+                by_column,
+                jnp.sqrt(scaled_curvature / geometric_mean(scaled_curvature)),
+            )
         sizes = or_one(jnp.concatenate([by_row, by_column]))
         most, least = together(highest(sizes), lowest(sizes))
         goes_on = ((most > BALANCED) | (least < 1 / BALANCED)) & (last.count + 1 < RUIZ_PASSES)
@@ -142,9 +146,12 @@ def _balance(
         if curvature is None:
             step = or_one(in_column / load)
         else:
-            own = column**2 * curvature
-            own, count = own / geometric_mean(own), in_column + jnp.sign(curvature)
-            step = or_one(2 * count / (load + jnp.sqrt(load**2 + 4 * own * count)))
+            scaled_curvature = column**2 * curvature
+            scaled_curvature, count = (
+                scaled_curvature / geometric_mean(scaled_curvature),
+                in_column + jnp.sign(curvature),
+            )
+            step = or_one(2 * count / (load + jnp.sqrt(load**2 + 4 * scaled_curvature * count)))
         # One sweep settles a row or a rigid block, but not the factors within a flexible one.
         steps = jnp.append(step, take(row_step, np.flatnonzero(maps.is_flexible)))
         most, least = together(highest(steps, 1), lowest(steps, 1))

@@ -16,18 +16,18 @@ from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic
 from scpjax.fusion import Flag, dot, highest, length, together
-from scpjax.linalg.krylov import Iterate, Operator, conjugate_gradients
+from scpjax.linalg.krylov import KrylovIterate, Operator, conjugate_gradients
 from scpjax.linalg.matrix import Vector, transpose_times
 from scpjax.linalg.sparse import Matrix
 from scpjax.reductions.reduction import Reduction
 
 # The origin moves if that leaves less than this share of the cost.
-WORTHWHILE = 0.125
+WORTHWHILE_REMAINDER = 0.125
 # Unless it leaves only this many rounding units of the data: then any feasible point is optimal.
-ROUNDING_UNITS = 100.0
+NOISE_REMAINDER = 100.0
 # Conjugate gradients go on while each step removes this share of the squared remainder.
-LEAST_GAIN = 0.1
-MAX_STEPS = 200
+LEAST_REMOVED = 0.1
+MAX_CANCELLING_STEPS = 200
 
 
 class Origin(Reduction):
@@ -54,7 +54,7 @@ class Origin(Reduction):
         return Point(point.x - self.x, point.s, point.z - self.z)
 
     def recover(self, point: Point, is_ray: Bool[Array, ""] | bool) -> Point:
-        x, z = (jnp.where(is_ray, 0, own) for own in (self.x, self.z))
+        x, z = (jnp.where(is_ray, 0, shift) for shift in (self.x, self.z))
         return Point(point.x + x, point.s, point.z + z)
 
 
@@ -79,18 +79,20 @@ def cancel(
     `times` and `transposed` apply M and Mᵀ, and `eps` is the rounding unit of the data.
     """
     info, (size,) = jnp.finfo(cost.dtype), together(length(cost))
-    unit, noise = cost / jnp.maximum(size, info.tiny), ROUNDING_UNITS * info.eps
+    unit, noise = cost / jnp.maximum(size, info.tiny), NOISE_REMAINDER * info.eps
 
-    def goes_on(iterate: Iterate) -> Flag:
+    def goes_on(iterate: KrylovIterate) -> Flag:
         last = iterate.coefficients
         # The squared remainder is 1 less the gains, as far as rounding lets that be known.
         before = jnp.maximum(1 - last.total_gain + last.gain - noise, noise**2)
-        return (last.gain > LEAST_GAIN * before) & (last.iterations < MAX_STEPS)
+        return (last.gain > LEAST_REMOVED * before) & (last.iterations < MAX_CANCELLING_STEPS)
 
     normal = conjugate_gradients(
         lambda y: transposed(times(y)), lambda y: y, transposed(unit), goes_on
     )
     left = unit - times(normal.solution)
     share, excess = together(dot(left, left), highest(size * jnp.abs(left) - limits))
-    moves = (share < WORTHWHILE**2) & (share > (ROUNDING_UNITS * eps) ** 2) & (excess == 0)
+    moves = (
+        (share < WORTHWHILE_REMAINDER**2) & (share > (NOISE_REMAINDER * eps) ** 2) & (excess == 0)
+    )
     return jnp.where(moves, size * normal.solution, 0), jnp.where(moves, size * left, cost)

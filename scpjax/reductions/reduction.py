@@ -15,6 +15,8 @@ class Reduction(eqx.Module):
 
     is_dual: ClassVar[bool] = False
     """Whether primal and dual quantities change places."""
+    summary: ClassVar[str] = ""
+    """What `explain` calls it."""
 
     def restrict(self, point: Point) -> Point:
         """The way there, for a point."""

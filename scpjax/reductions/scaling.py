@@ -16,22 +16,22 @@ from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
-from scpjax.arrays import power_of_two, take
 from scpjax.form import Form, Point, Softness
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Flag, highest, length, lowest, norm, together
+from scpjax.fusion.arrays import power_of_two, take
 from scpjax.linalg.matrix import Vector, diagonal, scale, take_rows, transpose_times
 from scpjax.linalg.scaled import Scaled
 from scpjax.linalg.sparse import Matrix
-from scpjax.parallel.batching import either
 from scpjax.reductions.automorphisms import Automorphisms, automorphisms, kind_of
 from scpjax.reductions.equilibration import equilibrate
 from scpjax.reductions.origin import Origin, absorbed, cancel
 from scpjax.reductions.reduction import Chain, Reduction
+from scpjax.xla.branches import either
 
-# An upper bound counts in full towards the size of x up to NEAR times the rest of b. From FAR times
-# on it is taken to stand for infinity. Between them x may be near either, and gets their mean.
-NEAR, FAR = 10.0, 1e6
+# An upper bound counts in full towards the size of x up to the first multiple of the rest of b.
+# From the second on it is taken for infinity. Between them x may be near either: it gets the mean.
+NEAR_RATIO, FAR_RATIO = 10.0, 1e6
 # A scaled bound is at most this. A row with a larger one is scaled down.
 LOOSEST = 256.0
 # The share of Px that counts towards the size of the dual. Much of Px is balanced by q, not Aᵀz.
@@ -74,7 +74,7 @@ class Scaling(Reduction):
         A, softness = Scaled(form.A, self.maps.of(self.row), self.column), form.softness
         if softness is not None:
             log_centre = softness.log_centre - jnp.log(self.cost * self.row)
-            softness = Softness(softness.width * self.row, jnp.where(form.active, log_centre, 0))
+            softness = Softness(softness.epsilon * self.row, jnp.where(form.active, log_centre, 0))
         return dataclasses.replace(
             form,
             objective=form.objective.scaled(self.column, 1 / self.cost),
@@ -134,9 +134,9 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
         z = jnp.pad(-y - more, (0, layout.dim - k))
 
     costs = (jnp.abs(gradient), column), (curvature, column**2)
-    plain_slope, *ordinary = together(_size(gradient), *(_ordinary(*own) for own in costs))
+    plain_slope, *ordinary = together(_size(gradient), *(_ordinary(*pair) for pair in costs))
     slope, curvature = together(
-        *(_size(_tamed(own, size)) for (own, _), size in zip(costs, ordinary, strict=True))
+        *(_size(_tamed(cost, size)) for (cost, _), size in zip(costs, ordinary, strict=True))
     )
     # x lies somewhere between the size of b and that of the unconstrained minimiser. The data
     # cannot tell a tiny margin in b from a tiny ridge in P, so the caller's own units decide.
@@ -201,12 +201,12 @@ def _without_masks(
         x, y = absorbed(A, b[:k], is_residual * curvature)
         return x, y, b - jnp.pad(A @ x, (0, len(b) - k)), q + curvature * x - transpose_times(A, y)
 
-    return either(largest > FAR * ordinary, moved, lambda: (0 * q, 0 * b[:k], b, q))
+    return either(largest > FAR_RATIO * ordinary, moved, lambda: (0 * q, 0 * b[:k], b, q))
 
 
 def _near(costs: Vector, unit: Vector) -> Vector:
     """The most that each may grow to. Beyond that, it has been drowned in another's huge cost."""
-    return FAR * jnp.maximum(jnp.abs(costs), unit)
+    return FAR_RATIO * jnp.maximum(jnp.abs(costs), unit)
 
 
 def _ordinary(costs: Vector, unit: Vector) -> Scalar:
@@ -216,7 +216,7 @@ def _ordinary(costs: Vector, unit: Vector) -> Scalar:
 
 def _tamed(costs: Vector, ordinary: Scalar) -> Vector:
     """The costs, with no say for such as a mask of 1e9, which only hold a variable down."""
-    return jnp.where(costs > FAR * ordinary, ordinary, costs)
+    return jnp.where(costs > FAR_RATIO * ordinary, ordinary, costs)
 
 
 def _near_bounds(b: Element, row: Element, layout: Layout, free: Scalar) -> Element:
@@ -231,8 +231,8 @@ def _near_bounds(b: Element, row: Element, layout: Layout, free: Scalar) -> Elem
     rest = jnp.maximum(rest, free)
     # The rest of b may be rounding error, so a bound of at most 1 in the caller's units is not far.
     reference = jnp.maximum(rest, jnp.where(rest > 0, jnp.minimum(least, unit), least))
-    tempered = jnp.minimum(b, jnp.sqrt(NEAR * reference) * jnp.sqrt(b))
-    return jnp.where(loose, jnp.where(b > FAR * reference, reference, tempered), b)
+    tempered = jnp.minimum(b, jnp.sqrt(NEAR_RATIO * reference) * jnp.sqrt(b))
+    return jnp.where(loose, jnp.where(b > FAR_RATIO * reference, reference, tempered), b)
 
 
 def _size(vector: Array) -> Scalar:

@@ -30,11 +30,11 @@ from scpjax.reductions.origin import Origin
 from scpjax.reductions.scaling import Scaling
 
 # The share of its terms that any residual may be. float32 has no digits to spare beyond its `tol`.
-ROUNDING = {"float64": 2e-15, "float32": 1e-4}
+LEAST_RESIDUAL = {"float64": 2e-15, "float32": 1e-4}
 # Sizes within this factor of each other are alike.
-MARGIN = 16.0
+ALIKE = 16.0
 # A solve leaves rounding errors of the size of the scaled data in small rows too. So the reach is
-# at least this, which is `ROUNDING` over the default `tol`.
+# at least this, which is `LEAST_RESIDUAL` over the default `tol`.
 LEAST_REACH = 2e-7
 # Data may hold rounding errors in place of zeros. An entry is taken for one under this share of
 # both the largest and the caller's 1.
@@ -46,6 +46,13 @@ class Sides(NamedTuple):
 
     rows: Any
     columns: Any
+
+
+class Partners(NamedTuple):
+    """Something for the slack, and for the multiplier."""
+
+    s: Any
+    z: Any
 
 
 class Terms(NamedTuple):
@@ -62,8 +69,8 @@ class Terms(NamedTuple):
     z: Element
     sums: Sides
     floors: Sides
-    curved: Sides
-    shares: Sides
+    curved: Partners
+    shares: Partners
 
     @property
     def sizes(self) -> Sides:
@@ -77,7 +84,7 @@ class Terms(NamedTuple):
     @property
     def reach(self) -> Sides:
         """Up to this size, terms may leave `tol` of themselves as a residual."""
-        return Sides(*(jnp.maximum(MARGIN * size, LEAST_REACH) for size in self.curved))
+        return Sides(*(jnp.maximum(ALIKE * size, LEAST_REACH) for size in self.curved))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,9 +99,9 @@ class Magnitudes:
 
     form: Form
     maps: Automorphisms
-    A: Matrix
-    P: Matrix | None
-    data: Sides
+    abs_A: Matrix
+    abs_P: Matrix | None
+    abs_b_q: Sides
     most_floor: Sides
     cancelled: Sides = Sides(0, 0)
     noise: Sides = Sides(0, 0)
@@ -105,7 +112,7 @@ class Magnitudes:
         cls, form: Form, scaling: Scaling, origin: Origin, start: Vector, data_dtype: DTypeLike
     ) -> "Magnitudes":
         """For a form in these units and from this origin. ∇f at `start` stands in for q."""
-        maps, objective, is_conic = scaling.maps, form.objective, form.is_conic
+        maps, objective, is_plain_conic = scaling.maps, form.objective, form.is_plain_conic
         A = jax.tree.map(jnp.abs, maps.turn(form.b.dtype).of_matrix(form.A))
         P = jax.tree.map(jnp.abs, getattr(objective, "P", None))
         q = objective.q if isinstance(objective, Quadratic) else objective.gradient(start)
@@ -116,14 +123,16 @@ class Magnitudes:
         # Only a cone program can have a second pass. Another's floor is 1, scaled or not, but
         # stays above the rounding errors inside f.
         most = (
-            (1.0, 1.0) if is_conic else (jnp.clip(one, 10 * LEAST_REACH, 1) for one in scaling.ones)
+            (1.0, 1.0)
+            if is_plain_conic
+            else (jnp.clip(one, 10 * LEAST_REACH, 1) for one in scaling.ones)
         )
-        own = cls(form, maps, A, P, data, Sides(*most))
-        cancelled = own.sums(jnp.abs(origin.x), jnp.abs(origin.z), Sides(0, 0))
+        magnitudes = cls(form, maps, A, P, data, Sides(*most))
+        cancelled = magnitudes.sums(jnp.abs(origin.x), jnp.abs(origin.z), Sides(0, 0))
         noise = Sides(*(float(jnp.finfo(data_dtype).eps) * terms for terms in cancelled))
-        own = dataclasses.replace(own, cancelled=cancelled, noise=noise)
-        if not is_conic:
-            return own
+        magnitudes = dataclasses.replace(magnitudes, cancelled=cancelled, noise=noise)
+        if not is_plain_conic:
+            return magnitudes
         # P has no origin, and its unit is that of q over that of x.
         bends = jnp.zeros_like(q) if P is None else diagonal(P)
         sizes, ones = (*data, bends), (*scaling.ones, scaling.ones[1] * scaling.column)
@@ -131,33 +140,33 @@ class Magnitudes:
         in_b, in_q, in_P = (
             size > STRAY * (jnp.minimum(one, largest) + more) for size, one, largest, more in parts
         )
-        return dataclasses.replace(own, has_datum=Sides(in_b, in_q | in_P))
+        return dataclasses.replace(magnitudes, has_datum=Sides(in_b, in_q | in_P))
 
     def sums(self, x: Vector, z: Element, data: Sides) -> Sides:
         """The sums of the terms, for the absolute values of x, of the turned z, and of b and q."""
-        pull = transpose_times(self.A, self.maps.spread(z))
-        rows = self.maps.spread(self.A @ x + data.rows)
-        return Sides(rows, hessian_times(self.P, x) + data.columns + pull)
+        pull = transpose_times(self.abs_A, self.maps.spread(z))
+        rows = self.maps.spread(self.abs_A @ x + data.rows)
+        return Sides(rows, hessian_times(self.abs_P, x) + data.columns + pull)
 
     def at(self, point: Point) -> Terms:
         layout, (s, z) = self.form.layout, (jnp.abs(self.maps.turned(v)) for v in point[1:])
-        rows, columns = self.sums(jnp.abs(point.x), z, self.data)
+        rows, columns = self.sums(jnp.abs(point.x), z, self.abs_b_q)
         curved: Any = [
             0.0 if layout.is_polyhedral else highest(layout.is_curved * v) for v in (s, z)
         ]
         least, curved = together(
             lowest(jnp.where(self.has_datum.rows, rows, 1), 1),
-            curved if self.form.is_conic else (math.inf, math.inf),
+            curved if self.form.is_plain_conic else (math.inf, math.inf),
         )
         in_rows = jnp.minimum(least, self.most_floor.rows)
-        if self.P is not None:
-            columns += diagonal(self.P) * in_rows
+        if self.abs_P is not None:
+            columns += diagonal(self.abs_P) * in_rows
         (least,) = together(lowest(jnp.where(self.has_datum.columns, columns, 1), 1))
         tiny = jnp.finfo(s.dtype).tiny ** 0.5
         floors = Sides(in_rows + tiny, jnp.minimum(least, self.most_floor.columns) + tiny)
-        shares = s / (rows + floors.rows), z * (self.A @ (1 / (columns + floors.columns)))
-        shares = Sides(*map(layout.block_max, shares))
-        return Terms(s, z, Sides(rows, columns), floors, Sides(*curved), shares)
+        shares = s / (rows + floors.rows), z * (self.abs_A @ (1 / (columns + floors.columns)))
+        shares = Partners(*map(layout.block_max, shares))
+        return Terms(s, z, Sides(rows, columns), floors, Partners(*curved), shares)
 
     def excess(self, at: Terms, residuals: Sides) -> Sides:
         """What rounding cannot explain of each residual."""
@@ -167,7 +176,7 @@ class Magnitudes:
             # A projection leaves the error of a block's largest entry in all of them.
             rows += jnp.finfo(rows.dtype).eps * layout.is_curved * layout.block_max(at.s)
         parts = zip((rows, jnp.abs(columns)), at.sizes, self.noise, strict=True)
-        rounding = ROUNDING[rows.dtype.name]
+        rounding = LEAST_RESIDUAL[rows.dtype.name]
         return Sides(*(jnp.maximum(r - rounding * size - known, 0) for r, size, known in parts))
 
     def errors(self, at: Terms, excess: Sides) -> Sides:
@@ -182,13 +191,13 @@ class Magnitudes:
 
     def pair_errors(self, at: Terms, overlaps: Element) -> Element:
         """The least `tol` that each block passes: by a side that vanishes, or by its sᵀz."""
-        layout, rounding = self.form.layout, ROUNDING[overlaps.dtype.name]
+        layout, rounding = self.form.layout, LEAST_RESIDUAL[overlaps.dtype.name]
         errors = self._vanishing(at)
-        if not (layout.is_polyhedral and self.form.is_conic):
+        if not (layout.is_polyhedral and self.form.is_plain_conic):
             size, z = at.sizes.rows, self.maps.spread(at.z)
             left = jnp.maximum(overlaps - rounding * layout.block_max(size * z), 0)
             level = layout.block_max(jnp.minimum(size, at.reach.rows) * z)
-            share = jnp.fmin(at.shares.columns + layout.block_max(z) / at.reach.columns, 1)
+            share = jnp.fmin(at.shares.z + layout.block_max(z) / at.reach.columns, 1)
             errors = jnp.fmin(errors, share * left / level)
         return jnp.where(layout.is_equality, 0, errors)
 
@@ -199,11 +208,11 @@ class Magnitudes:
         """
         if is_dual:
             z = self.form.layout.block_max(at.z)
-            error = excess.rows + jnp.where(z > 0, overlaps * at.shares.columns / z, 0)
+            error = excess.rows + jnp.where(z > 0, overlaps * at.shares.z / z, 0)
         else:
-            error = excess.columns + transpose_times(self.A, overlaps / at.sizes.rows)
+            error = excess.columns + transpose_times(self.abs_A, overlaps / at.sizes.rows)
         terms, floor = at.sums[not is_dual], at.floors[not is_dual]
-        is_felt = terms > ROUNDING[terms.dtype.name] * floor
+        is_felt = terms > LEAST_RESIDUAL[terms.dtype.name] * floor
         return highest(jnp.where(is_felt, jnp.minimum(error / terms, 1), 0))
 
     def complementary(self, point: Point, at: Terms, tol: Any) -> Point:
@@ -216,5 +225,5 @@ class Magnitudes:
         """The error that a zero for the lesser side of each block would leave as a residual."""
         share = jnp.minimum(*at.shares)
         size = self.form.layout.block_max(jnp.where(at.holds, at.s, at.z))
-        left = jnp.maximum(share - ROUNDING[share.dtype.name], 0)
+        left = jnp.maximum(share - LEAST_RESIDUAL[share.dtype.name], 0)
         return jnp.minimum(jnp.sqrt(left), share + size / LEAST_REACH)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from scpjax.arrays import take
-from scpjax.matmul import matmul
-from scpjax.parallel.kernel import as_one_kernel
+from scpjax.fusion.arrays import take
+from scpjax.fusion.matmul import matmul
 from scpjax.small import loops
 from scpjax.small.cholesky import upper_factor
-from scpjax.small.route import Routes
+from scpjax.xla.by_size import BySize
+from scpjax.xla.kernel import as_one_kernel
 
 Square = Inexact[Array, "n n"]
 
@@ -83,8 +83,10 @@ def _cross_together(*factors: Array, on_cpu: bool) -> tuple[Array]:
         padded = jnp.pad(factor, [(0, groups * size - m)] + [(0, 0)] * (factor.ndim - 1))
         return lax.optimization_barrier(padded.reshape(groups, size * n, *members))
 
-    def add(total: Array, own: list[Array]) -> tuple[Array, None]:
-        terms = (take(own[0], k * n + rows) * take(own[-1], k * n + columns) for k in range(size))
+    def add(total: Array, group: list[Array]) -> tuple[Array, None]:
+        terms = (
+            take(group[0], k * n + rows) * take(group[-1], k * n + columns) for k in range(size)
+        )
         return sum(terms, total), None
 
     zero = jnp.zeros((len(rows), *members), factors[0].dtype)
@@ -97,14 +99,14 @@ def _factor_together(matrix: Array, on_cpu: bool, inverts: bool = False) -> tupl
 
 
 _ORDERS, _ANY = (SMALL_ORDER,) * 2, (sys.maxsize,) * 2
-_cross = Routes(_alone(loops.cross, _library_cross), _cross_together, _ANY)
-_gram = Routes(
+_cross = BySize(_alone(loops.cross, _library_cross), _cross_together, _ANY)
+_gram = BySize(
     _alone(_weighted(loops.cross), _weighted(_library_cross)), _weighted(_cross_together), _ANY
 )
-_upper_factor = Routes(
+_upper_factor = BySize(
     lambda matrix: (_library_factor(matrix).conj().T,), _factor_together, _ORDERS
 )
-_inverse_factor = Routes(
+_inverse_factor = BySize(
     _alone(loops.inverse_factor, _library_inverse),
     functools.partial(_factor_together, inverts=True),
     _ORDERS,

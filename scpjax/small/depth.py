@@ -8,20 +8,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from scpjax.arrays import or_one, take
+from scpjax.fusion.arrays import or_one, take
+from scpjax.fusion.matmul import matmul
 from scpjax.fusion.norms import highest, reduce_axes
 from scpjax.fusion.products import contract, down
-from scpjax.matmul import matmul
 from scpjax.small.cholesky import get
-from scpjax.small.route import Routes
+from scpjax.xla.by_size import BySize
 
 Matrices = Inexact[Array, "k k *members"]
 
 # Up to these orders the reduction is entrywise for many matrices. For one it is up to as many as
 # Lanczos's method would take steps.
-ORDERS, LANCZOS_STEPS = (40, 40), 30
+TRIDIAGONAL_ORDERS, LANCZOS_STEPS = (40, 40), 30
 # The first margin on that method's estimate, its growth after each failure, and the widest.
-MARGIN, WIDENING, WIDEST = 0.005, 8.0, 0.5
+FIRST_MARGIN, WIDENING, WIDEST = 0.005, 8.0, 0.5
 # Halvings of the logarithm's range. They find a bound of up to 10⁶ to a part in a thousand.
 BISECTIONS = 14
 # The rows that one kernel eliminates.
@@ -34,14 +34,14 @@ def depth(matrix: Inexact[Array, "k k"], least: float) -> Float[Array, ""]:
 
 
 @functools.cache
-def _routes(least: float) -> Routes:
+def _routes(least: float) -> BySize:
     def entrywise(matrix: Matrices, on_cpu: bool = True) -> tuple[Array]:
         return (_bisect(*_tridiagonal(matrix), least),)
 
     def alone(matrix: Matrices) -> tuple[Array]:
         return entrywise(matrix) if len(matrix) <= LANCZOS_STEPS else (_checked(matrix, least),)
 
-    return Routes(alone, entrywise, ORDERS)
+    return BySize(alone, entrywise, TRIDIAGONAL_ORDERS)
 
 
 def _checked(matrix: Matrices, least: float) -> Array:
@@ -67,7 +67,7 @@ def _checked(matrix: Matrices, least: float) -> Array:
         return t, jnp.minimum(WIDENING * margin, WIDEST), jnp.isnan(last) & (t < jnp.inf)
 
     estimate = _bisect(diagonal, beside[:-1], least)
-    first = estimate, jnp.full_like(estimate, MARGIN), jnp.asarray(True)
+    first = estimate, jnp.full_like(estimate, FIRST_MARGIN), jnp.asarray(True)
     return lax.while_loop(lambda carry: carry[2], attempt, first)[0]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from scpjax.arrays import take
+from scpjax.fusion.arrays import take
 from scpjax.fusion.norms import norm, reduce_axes
 from scpjax.fusion.products import adjoint, down, times
 
@@ -65,16 +65,18 @@ def jacobi(
 
     def sweep(carry: tuple) -> tuple:
         round_ = functools.partial(_round, tables, is_live(carry[0]))
-        triangle, vectors = lax.fori_loop(0, k + odd - 1, lambda _, own: round_(*own), carry[1:])
+        triangle, vectors = lax.fori_loop(
+            0, k + odd - 1, lambda _, state: round_(*state), carry[1:]
+        )
         sizes = reduce_axes([norm(jnp.where(is_diagonal, 0, triangle)), norm(triangle)], [0])
         return tuple(sizes), triangle, vectors
 
     start = (jnp.ones(members, info.dtype),) * 2, triangle, vectors
     if on_cpu:
-        _, triangle, vectors = lax.while_loop(lambda own: is_live(own[0]).any(), sweep, start)
+        _, triangle, vectors = lax.while_loop(lambda state: is_live(state[0]).any(), sweep, start)
     else:
         sweeps = 2 * math.ceil(math.log2(k)) + 4
-        _, triangle, vectors = lax.fori_loop(0, sweeps, lambda _, own: sweep(own), start)
+        _, triangle, vectors = lax.fori_loop(0, sweeps, lambda _, state: sweep(state), start)
     values = take(triangle, np.diagonal(tables.places)[odd:]).real
     return values, adjoint(vectors[odd:])
 

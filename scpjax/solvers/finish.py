@@ -22,14 +22,15 @@ from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, Packed, lowest, norm, together, total
 from scpjax.linalg.matrix import Vector
-from scpjax.parallel.batching import only_if, select
-from scpjax.solvers.step import Candidate, Model, Residuals
+from scpjax.plan.tactics import Tactics
+from scpjax.solvers.step import Candidate, LinearModel, Residuals
 from scpjax.solvers.warm import Warm
+from scpjax.xla.branches import only_if, select
 
 # The least inverse weight in the factor, which must keep some correct digits.
-REGULARISATION = {"float64": 1e-9, "float32": 1e-4}
+LEAST_INVERSE_WEIGHT = {"float64": 1e-9, "float32": 1e-4}
 # Refinement takes that out again, down to this share of the least residual that is asked for.
-ACCURACY = 0.1
+FINISH_ACCURACY = 0.1
 # From this relative gap on, a multiplier and its slack are far enough apart to tell which vanishes.
 FIRST_GAP = 1e-2
 # After a failure the gap must shrink by this factor, which takes either method about two steps.
@@ -47,7 +48,7 @@ DECIDED = 0.03
 DAMPING = (2e-3, 0.2)
 
 
-class Schedule(Packed):
+class TrialSchedule(Packed):
     running: Flag
     bound: Scalar
     """The error that the trial's last step must have got below, or inf before its first."""
@@ -63,29 +64,26 @@ class FinishState(NamedTuple):
 
     x: Vector
     z: Element
-    schedule: Schedule
+    schedule: TrialSchedule
 
 
-class Projection(NamedTuple):
+class Projected(NamedTuple):
     """z = Π(v) at some x, with the frame and the pair weights of its derivative."""
 
     x: Vector
     z: Element
     frame: Spectrum
     gamma: Element
-    schedule: Schedule
+    schedule: TrialSchedule
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Finish:
     form: Form
+    tactics: Tactics
     tol: Any
     finest: Any
     """The least residual that the stopping test may ask for."""
-
-    @property
-    def is_damped(self) -> bool:
-        return self.form.is_conic and self.form.layout.has_matrices
 
     def start(self, x: Vector, warm: Warm | None) -> FinishState:
         idle = _idle(x.dtype)
@@ -96,35 +94,35 @@ class Finish:
         return FinishState(warm.point.x, z, idle.replace(running=warm.is_near))
 
     def attempt(
-        self, state: FinishState, iterate: Candidate, inside: Any, may_begin: Any
-    ) -> tuple[Schedule, Projection]:
+        self, state: FinishState, iterate: Candidate, uses_path: Any, may_begin: Any
+    ) -> tuple[TrialSchedule, Projected]:
         """Go on with a trial, or begin one at the method's `iterate` if it is time to.
 
-        The projection means nothing unless the schedule says that the trial is running. `inside`
+        The projection means nothing unless the schedule says that the trial is running. `uses_path`
         tells whether that method is the interior-point one.
         """
         before = state.schedule
         due = before.running | (iterate.gap <= before.next_gap) & may_begin
-        projection = only_if(due, lambda: self._project(state, iterate, inside))
+        projection = only_if(due, lambda: self._project(state, iterate, uses_path))
         return select(due, projection.schedule, before), projection
 
-    def model(self, projection: Projection, at: Residuals) -> Model:
+    def model(self, projection: Projected, at: Residuals) -> LinearModel:
         form, gamma, dtype = self.form, projection.gamma, at.x.dtype
         # Rounded equalities may contradict each other, and their multipliers must not run away.
-        least = REGULARISATION[dtype.name] + form.least_ridge * form.layout.is_equality
+        least = LEAST_INVERSE_WEIGHT[dtype.name] + form.least_ridge * form.layout.is_equality
         damping = projection.schedule.damping
         weights = gamma / (1 - gamma + least.astype(dtype) + damping)
         inverse_weights = (1 - gamma) / jnp.maximum(gamma, jnp.finfo(dtype).tiny ** 0.25)
         side = -jnp.concatenate([at.dual, at.primal])
         # On a curved boundary a step leaves the square of the error, and only the last is refined.
-        is_last = form.layout.is_polyhedral | (projection.schedule.bound**2 < self.tol)
-        accuracy = jnp.where(is_last, ACCURACY * self.finest, jnp.inf)
-        return Model(projection.frame, weights, inverse_weights, side, accuracy, damping)
+        is_last = self.tactics.is_piecewise_linear | (projection.schedule.bound**2 < self.tol)
+        accuracy = jnp.where(is_last, FINISH_ACCURACY * self.finest, jnp.inf)
+        return LinearModel(projection.frame, weights, inverse_weights, side, accuracy, damping)
 
-    def _project(self, state: FinishState, iterate: Candidate, inside: Any) -> Projection:
+    def _project(self, state: FinishState, iterate: Candidate, uses_path: Any) -> Projected:
         form, before, is_equality = self.form, state.schedule, self.form.layout.is_equality
         x, z = select(before.running, (state.x, state.z), (iterate.x, iterate.z))
-        frame = form.layout.decompose(z + form.A @ x - form.b)
+        frame = Spectrum.of(form.layout, z + form.A @ x - form.b)
         projected = frame.compose(jnp.where(is_equality, frame.left, jnp.maximum(frame.left, 0)))
         gamma = jnp.where(is_equality, 1, positive_part_difference(frame.left, frame.right))
         error, margin, held, felt = together(
@@ -135,23 +133,25 @@ class Finish:
 
         # x must be able to meet all the held rows and, in a linear problem, be determined by rows.
         is_plain = (held <= len(x)) & ((felt >= len(x)) | (form.objective.hessian(x) is not None))
-        running = (is_plain | self.is_damped | (iterate.gap <= self.tol)) & (error < before.bound)
+        running = (is_plain | self.tactics.is_damped | (iterate.gap <= self.tol)) & (
+            error < before.bound
+        )
         is_first, gap = before.bound == jnp.inf, iterate.gap
         bound = jnp.where(is_first, FIRST_RISE * jnp.maximum(error, gap), CONTRACTION * error)
         # However the earlier trials fall, one comes as the method reaches the tolerance.
-        wait = jnp.where(inside, PATH_WAIT, MULTIPLIER_WAIT)
+        wait = jnp.where(uses_path, PATH_WAIT, MULTIPLIER_WAIT)
         later = jnp.maximum(wait * gap, jnp.where(gap > self.tol, self.tol, 0))
         # A small eigenvalue is also ill-determined, by about its reciprocal.
         decided = margin * jnp.minimum(DECIDED, margin / DECIDED)
         schedule = before.replace(
             running=running,
-            is_undecided=error > jnp.maximum(decided, self.finest / ACCURACY),
-            damping=jnp.where(is_plain, DAMPING[0] * self.is_damped, DAMPING[1]) * error,
+            is_undecided=error > jnp.maximum(decided, self.finest / FINISH_ACCURACY),
+            damping=jnp.where(is_plain, DAMPING[0] * self.tactics.is_damped, DAMPING[1]) * error,
             bound=jnp.where(running, bound, jnp.inf),
-            next_gap=jnp.minimum(before.next_gap, jnp.where(running | inside, later, jnp.inf)),
+            next_gap=jnp.minimum(before.next_gap, jnp.where(running | uses_path, later, jnp.inf)),
         )
-        return Projection(x, projected, frame, gamma, schedule)
+        return Projected(x, projected, frame, gamma, schedule)
 
 
-def _idle(dtype: np.dtype) -> Schedule:
-    return Schedule.of(dtype, bound=np.inf, next_gap=FIRST_GAP)
+def _idle(dtype: np.dtype) -> TrialSchedule:
+    return TrialSchedule.of(dtype, bound=np.inf, next_gap=FIRST_GAP)

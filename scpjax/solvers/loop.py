@@ -10,25 +10,31 @@ import functools
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from scpjax.algebra.blocks import Element
 from scpjax.form import Form
 from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
-from scpjax.linalg.newton import Wishes, may_be_careful
-from scpjax.parallel.batching import either, only_if, select, when
-from scpjax.reductions.terms import ROUNDING
+from scpjax.linalg.newton import NewtonSystem
+from scpjax.plan.plan import Plan
+from scpjax.reductions.terms import LEAST_RESIDUAL
 from scpjax.solvers.finish import Finish, FinishState
 from scpjax.solvers.interior_point.method import SOLVES, Direction, InteriorPointMethod
 from scpjax.solvers.monitor import Log, Monitor, Verdict
 from scpjax.solvers.multiplier import EASY_STEPS, MultiplierMethod, first_state
-from scpjax.solvers.settings import Solver
-from scpjax.solvers.step import Candidate, Factored, NewtonStep, Residuals, Unknowns
+from scpjax.solvers.step import (
+    Candidate,
+    Factored,
+    LinearModel,
+    NewtonStep,
+    Residuals,
+    Unknowns,
+    ridge,
+)
+from scpjax.solvers.stopping.judge import Judge
 from scpjax.solvers.warm import Warm
-
-__all__ = ["NewtonLoop", "Solver"]
+from scpjax.xla.branches import either, only_if, select, when
 
 # A candidate is worth measuring once its estimated gap is within this factor of the tolerance.
 PROMISING = 5.0
@@ -37,19 +43,20 @@ LONE_PATIENCE, SHORT_PATIENCE = 150, 25
 # The gap of a badly scaled LP can rest for 25 interior-point steps while feasibility improves.
 PATH_PATIENCE = 40
 # A path whose error was within the first figure is lost once that has grown by the second.
-NEAR, LOST = 1e-5, 1e4
+NEAR_ERROR, LOST_GROWTH = 1e-5, 1e4
 # The dual residual lags once all other errors are below this share of it.
-LAG = 0.3
+DUAL_LAG = 0.3
 # The share of its residual that an iterative solve may leave.
-FORCING = 1e-3
-# Another origin or other units may help once the residuals are small in norm, or the iterate is as
-# large as the second figure. A pass then has the first for its patience.
-BRIEF_PATIENCE, OUT_OF_SCALE = 5, 1e4
+STEP_FORCING = 1e-3
+# The patience of a pass that another origin or other units may help.
+BRIEF_PATIENCE = 5
+# A scaled iterate beyond this size shows that the units are wrong.
+OUT_OF_SCALE = 1e4
 # A pass gains four to twelve orders of magnitude on one side. Units change at most this often.
 MAX_REFITS = 6
 
 
-class State(NamedTuple):
+class LoopState(NamedTuple):
     """All that the loop needs in order to go on. A phase that cannot occur has None."""
 
     multiplier: Any
@@ -62,120 +69,143 @@ class NewtonLoop:
     """The iteration on one scaled problem. Only a plain cone program has a path and a finish."""
 
     def __init__(
-        self, form: Form, methods: set[str], monitor: Monitor, judge: Any, levels: Element
+        self, form: Form, plan: Plan, monitor: Monitor, judge: Judge, levels: Element
     ) -> None:
         self.form, self.monitor, self.judge = form, monitor, judge
-        self.has_path = "interior point" in methods and form.is_conic
-        self.has_multiplier = "multiplier" in methods or not form.is_conic
-        # Conjugate gradients with no factor would take too long over the system of the finish.
-        self.has_finish = form.is_conic and (self.has_path or not form.is_matrix_free)
+        self.newton, self.tactics = plan.newton, plan.tactics
         # Linear rows must balance to the square of the tolerance. See `reductions.terms`.
-        target = self.aim = monitor.tolerances.target
-        finest = jnp.maximum(target**2, ROUNDING[form.b.dtype.name])
-        if form.is_conic and form.layout.is_polyhedral:
-            self.aim = finest
-        self.multiplier = MultiplierMethod(form, self.aim)
-        self.path = InteriorPointMethod(form, levels, target)
-        self.finish = Finish(form, target, finest)
+        target = self.inner_tol = monitor.tolerances.target
+        finest = jnp.maximum(target**2, LEAST_RESIDUAL[form.b.dtype.name])
+        if form.is_plain_conic and plan.tactics.is_piecewise_linear:
+            self.inner_tol = finest
+        self.multiplier = MultiplierMethod(form, plan, self.inner_tol)
+        self.path = InteriorPointMethod(form, plan, levels, target)
+        self.finish = Finish(form, plan.tactics, target, finest)
 
-    def start(self, x: Vector, warm: Warm | None, log: Log) -> State:
+    def start(self, x: Vector, warm: Warm | None, log: Log) -> LoopState:
         """The state before the first step of a pass. The log says which method takes it."""
         first = functools.partial(first_state, self.form, x, warm)
-        is_wanted: Any = self.has_multiplier
-        if self.has_multiplier and self.has_path and self.form.layout.has_matrices:
-            is_wanted = ~log.progress.inside
-        return State(
+        is_wanted: Any = self.tactics.has_multiplier
+        if self.tactics.has_rescue and self.tactics.has_costly_start:
+            is_wanted = ~log.progress.uses_path
+        return LoopState(
             only_if(is_wanted, first),
-            self.path.start(log.progress.is_fitted) if self.has_path else None,
-            self.finish.start(x, warm) if self.has_finish else None,
+            self.path.start(log.progress.is_fitted) if self.tactics.has_path else None,
+            self.finish.start(x, warm) if self.tactics.has_finish else None,
             log,
         )
 
-    def run(self, state: State, until: Any = np.inf) -> State:
-        """Take steps to the end, or until there have been `until` in all."""
-        return lax.while_loop(lambda now: self.monitor.goes_on(now.log, until), self._step, state)
-
-    def _step(self, state: State) -> State:
-        """Each condition is a Python bool where a phase cannot occur, which then is not traced."""
+    def step(self, state: LoopState) -> LoopState:
+        """One Newton step. A phase that cannot occur has a Python bool, and is not traced."""
         form, path, multiplier, finish = self.form, self.path, self.multiplier, self.finish
-        has_both = self.has_path and self.has_multiplier
-        inside = state.log.progress.inside if has_both else self.has_path
-        central, outer, trial = state.path, state.multiplier, state.finish
+        tactics = self.tactics
+        uses_path = state.log.progress.uses_path if tactics.has_rescue else tactics.has_path
+        path_state, multiplier_state, finish_state = state.path, state.multiplier, state.finish
 
-        iterate = either(inside, lambda: central.candidate, lambda: multiplier.iterate(outer))
+        iterate = either(
+            uses_path, lambda: path_state.candidate, lambda: multiplier.iterate(multiplier_state)
+        )
         point, finishing, is_undecided = iterate[:2], cast(Any, False), cast(Any, False)
-        if self.has_finish:
-            # On half-lines a healthy path ends as soon as a trial would. On a large block a trial's
-            # step costs as much as three on the path. So in both cases only a slow path has trials.
-            is_sparing = form.layout.is_polyhedral or form.has_large_blocks
-            is_late = state.log.progress.steps >= EASY_STEPS
-            is_late &= not form.has_large_blocks or iterate.gap < NEAR
-            if self.has_path and form.layout.is_polyhedral:
-                # At a kink the path converges only linearly.
-                is_late |= central.scalars.is_slow & (iterate.gap < self.aim)
-            may_begin = not is_sparing or _negated(inside) | is_late
-            schedule, projection = finish.attempt(trial, iterate, inside, may_begin)
+        if tactics.has_finish:
+            may_begin = self._allows_trial(state, iterate, uses_path)
+            schedule, projection = finish.attempt(finish_state, iterate, uses_path, may_begin)
             finishing = schedule.running
-            is_undecided = not form.layout.is_polyhedral and schedule.is_undecided
+            is_undecided = not tactics.is_piecewise_linear and schedule.is_undecided
             point = select(finishing, projection[:2], point)
-        on_path = self.has_path and inside & ~finishing
+        on_path = tactics.has_path and uses_path & ~finishing
 
         at = Residuals.at(form, *point)
-        course = only_if(on_path, lambda: path.linearise(central, at))
+        course = only_if(on_path, lambda: path.linearise(path_state, at))
         model = either(
             finishing,
             lambda: finish.model(projection, at),
             lambda: either(
-                inside, lambda: course.model, lambda: multiplier.model(outer, at)
-            )._replace(damping=jnp.zeros((), at.x.dtype) if self.has_finish else None),
+                uses_path, lambda: course.model, lambda: multiplier.model(multiplier_state, at)
+            )._replace(damping=jnp.zeros((), at.x.dtype) if tactics.has_finish else None),
         )
         is_careful: Any = False
-        if self.has_path and may_be_careful(form.objective.hessian(at.x), form.A, form.layout):
+        if tactics.has_path and self.newton.may_be_careful:
             # Rounding in the Newton matrix shows as a dual residual that lags.
-            own = state.log.progress
-            is_careful = central.scalars.is_careful | (own.residual < NEAR) & (own.balance < LAG)
-            central = central._replace(scalars=central.scalars.replace(is_careful=is_careful))
+            progress = state.log.progress
+            is_careful = path_state.scalars.is_careful | (progress.residual < NEAR_ERROR) & (
+                progress.balance < DUAL_LAG
+            )
+            path_state = path_state._replace(
+                scalars=path_state.scalars.replace(is_careful=is_careful)
+            )
         is_careful = is_careful is not False and is_careful & on_path
-        # A trial may fail, and is not worth many iterations.
-        wishes = Wishes(FORCING, self.has_path, is_careful, is_brief=finishing)
-        factored = Factored.of(form, at.x, model, wishes)
-        solution, direction = self._solve(factored, on_path, central, course)
+        factored = self._factored(at.x, model, is_careful, finishing)
+        solution, direction = self._solve(factored, on_path, path_state, course)
 
         step = only_if(_negated(on_path), lambda: NewtonStep.of(form, at, model.frame, solution))
-        central = when(on_path, lambda own: path.advance(own, course, direction), central)
-        candidate = either(on_path, lambda: central.candidate, lambda: step.candidate)
-        is_diverging = self.has_path and inside & central.is_diverging
-        slack = (central.s, on_path) if self.has_path else None
-        log = self._observe(
-            state.log.stepped(), candidate, slack, is_diverging, finishing, is_undecided
+        path_state = when(on_path, lambda last: path.advance(last, course, direction), path_state)
+        candidate = either(on_path, lambda: path_state.candidate, lambda: step.candidate)
+        is_diverging = tactics.has_path and uses_path & path_state.is_diverging
+        log = self._observe(state.log.stepped(), candidate, is_diverging, finishing, is_undecided)
+
+        descends = tactics.has_multiplier and log.is_running & _negated(uses_path | finishing)
+        descend = functools.partial(multiplier.advance, at, step, factored, log.progress.balance)
+        multiplier_state = when(descends, descend, multiplier_state)
+        if tactics.has_finish:
+            finish_state = FinishState(candidate.x, candidate.z, schedule)
+        return LoopState(multiplier_state, path_state, finish_state, log)
+
+    def _allows_trial(self, state: LoopState, iterate: Candidate, uses_path: Any) -> Any:
+        """Whether a trial of the finish may begin.
+
+        On half-lines a healthy path ends as soon as a trial would. On a large block a trial's step
+        costs as much as three on the path. So in both cases only a slow path has trials.
+        """
+        is_late = state.log.progress.steps >= EASY_STEPS
+        if self.newton.has_large_blocks:
+            return _negated(uses_path) | is_late & (iterate.gap < NEAR_ERROR)
+        if not (self.tactics.is_piecewise_linear and self.tactics.has_path):
+            return True
+        # At a kink the path converges only linearly.
+        return (
+            _negated(uses_path)
+            | is_late
+            | state.path.scalars.is_slow & (iterate.gap < self.inner_tol)
         )
 
-        descends = self.has_multiplier and log.is_running & _negated(inside | finishing)
-        descend = functools.partial(multiplier.advance, at, step, factored, log.progress.balance)
-        outer = when(descends, descend, outer)
-        if self.has_finish:
-            trial = FinishState(candidate.x, candidate.z, schedule)
-        return State(outer, central, trial, log)
+    def _factored(self, x: Vector, model: LinearModel, is_careful: Any, finishing: Any) -> Factored:
+        form, tactics = self.form, self.tactics
+        system = NewtonSystem.of(self.newton, form.objective.hessian(x), form.A, model.frame)
+        shift = ridge(form) + (0 if model.damping is None else model.damping)
+        # A trial may fail, and is not worth many iterations.
+        factor = system.factor(
+            model.weights,
+            shift,
+            STEP_FORCING,
+            has_path=tactics.has_path,
+            is_careful=is_careful,
+            is_brief=finishing,
+        )
+        return Factored(model, system, factor, tactics.is_damped, finishing)
 
-    def _solve(self, factored: Factored, on_path: Any, own: Any, course: Any) -> Any:
+    def _solve(self, factored: Factored, on_path: Any, path_state: Any, course: Any) -> Any:
         """The model's solution and, on the path, the direction that two more solves make of it."""
         right_side, path = factored.model.right_side, self.path
         if on_path is False:
             return factored.solve(right_side), None
         course = path.completed(course, right_side)
 
+        # Solve 0 is the model's, and `first` then holds its solution: on the path, the rates.
+        # Solves 1 and 2 are the predictor and the corrector.
         def stage(carry: tuple[Any, Unknowns, Any]) -> tuple[Any, Unknowns, Any]:
-            number, first, last = carry
-            last, side = when(
-                number > 0, lambda both: path.aim(own, course, both[0]), (last, first)
+            number, first, direction = carry
+            direction, side = when(
+                number > 0,
+                lambda both: path.next_side(path_state, course, both[0]),
+                (direction, first),
             )
             solution = factored.solve(side)
-            last, first = lax.cond(
+            direction, first = lax.cond(
                 number > 0,
-                lambda: (path.direct(own, course, last, first, solution), first),
-                lambda: (last, solution),
+                lambda: (path.direct(path_state, course, direction, first, solution), first),
+                lambda: (direction, solution),
             )
-            return number + 1, first, last
+            return number + 1, first, direction
 
         def goes_on(carry: tuple) -> Flag:
             return (carry[0] == 0) | on_path & (carry[0] < SOLVES)
@@ -187,7 +217,6 @@ class NewtonLoop:
         self,
         log: Log,
         candidate: Candidate,
-        slack: Any,
         is_diverging: Any,
         finishing: Any,
         is_undecided: Any,
@@ -195,7 +224,7 @@ class NewtonLoop:
         """Measure a candidate, unless it plainly cannot end the run."""
         form, monitor, due = self.form, self.monitor, cast(Any, True)
         if form.softness is None and not monitor.solver.history and not monitor.solver.progress:
-            near = jnp.sqrt(self.aim * monitor.tolerances.target)
+            near = jnp.sqrt(self.inner_tol * monitor.tolerances.target)
             due = candidate.gap <= PROMISING * (near + form.least_ridge)
             # A run that is slow, or will be cut short, must know its progress and its best point.
             late = jnp.minimum(EASY_STEPS, monitor.max_steps // 2)
@@ -203,7 +232,7 @@ class NewtonLoop:
             due |= False if monitor.is_watched is None else monitor.is_watched
 
         def measure(log: Log) -> Log:
-            verdict = self.judge(*candidate[:2], slack)
+            verdict = self.judge(*candidate[:2])
             patience = self._patience(log, verdict, finishing | is_undecided)
             return monitor.observe(log, verdict, patience, finishing, is_undecided)
 
@@ -211,18 +240,24 @@ class NewtonLoop:
 
     def _patience(self, log: Log, verdict: Verdict, after_trial: Any) -> Any:
         """The steps without progress that end a pass. `after_trial`, the path may be far behind."""
-        own = log.progress
-        is_alone = not self.has_path or own.rescued
+        progress = log.progress
+        is_alone = not self.tactics.has_path or progress.rescued
         patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
-        patience = jnp.where(own.inside, PATH_PATIENCE, patience)
-        if not self.form.is_conic:
+        patience = jnp.where(progress.uses_path, PATH_PATIENCE, patience)
+        if not self.form.is_plain_conic:
             return patience
         tol, found = self.monitor.tolerances.target, verdict.measures
-        is_late = (own.steps - own.first_step >= SHORT_PATIENCE) | (own.residual < NEAR)
-        may_refit = (own.residual <= tol) | is_late & ~own.rescued & (found.size > OUT_OF_SCALE)
-        patience = jnp.where(may_refit & (own.refits < MAX_REFITS), BRIEF_PATIENCE, patience)
-        is_lost = (own.residual < NEAR) & (found.residual > LOST * jnp.maximum(own.residual, tol))
-        is_over = own.inside & is_lost | own.is_guess & (found.size > OUT_OF_SCALE)
+        is_late = (progress.steps - progress.first_step >= SHORT_PATIENCE) | (
+            progress.residual < NEAR_ERROR
+        )
+        may_refit = (progress.residual <= tol) | is_late & ~progress.rescued & (
+            found.size > OUT_OF_SCALE
+        )
+        patience = jnp.where(may_refit & (progress.refits < MAX_REFITS), BRIEF_PATIENCE, patience)
+        is_lost = (progress.residual < NEAR_ERROR) & (
+            found.residual > LOST_GROWTH * jnp.maximum(progress.residual, tol)
+        )
+        is_over = progress.uses_path & is_lost | progress.is_guess & (found.size > OUT_OF_SCALE)
         return jnp.where(is_over & _negated(after_trial), 0, patience)
 
 

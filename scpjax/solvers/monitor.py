@@ -13,9 +13,9 @@ from jaxtyping import Array, Int
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, Packed
-from scpjax.parallel.batching import select
 from scpjax.solution import History, Stats, Status
 from scpjax.solvers.settings import Solver
+from scpjax.xla.branches import select
 
 RUNNING = -1
 # The errors whose progress is watched, before any is known.
@@ -25,9 +25,9 @@ UNKNOWN: dict[str, Any] = dict.fromkeys(
 # A certificate must be this accurate whatever `tol` is: a loose one would be a wrong claim.
 CERTIFICATE_TOL = {"float64": 1e-8, "float32": 1e-5}
 # Data that were rounded may be inconsistent by about this many of their rounding units.
-ROUNDING_UNITS = 8.0
+DATA_ROUNDING = 8.0
 # Points with a larger error than this are compared by their residuals.
-ROUGH = 1e-2
+FAR_ERROR = 1e-2
 # An error must fall by this factor to count as progress.
 PROGRESS = 0.7
 # A point that passes `tol` goes on unless what is unsettled is within this many `tol`.
@@ -51,18 +51,19 @@ class Tolerances(NamedTuple):
     def rounding(self, dtype: DTypeLike) -> float:
         """The relative error of the data, as arithmetic in `dtype` sees it."""
         eps = float(jnp.finfo(self.data_dtype).eps)
-        return 0.0 if dtype == self.data_dtype else ROUNDING_UNITS * eps
+        return 0.0 if dtype == self.data_dtype else DATA_ROUNDING * eps
 
 
 class Measures(Packed):
-    """The stopping test's measurements of one point. All but the first are relative.
+    """The stopping test's measurements of one point. Errors are relative.
 
     Attributes:
+        primal, dual, gap: What `Stats` reports, on the caller's data.
         primal_error: Of feasibility and the gap, in norm, as `dual_error` is of the rest.
         by_terms: The error with each row, column and pair measured by its own terms.
         infeasibility: How far z is from proving that no x is feasible.
         unboundedness: How far x is from proving that no z is.
-        faintness: That of a variable which only faint forces hold.
+        faintness: Near 1 if a variable is barely held, or if the rows miss their stricter test.
         unsettled: What a derivative would still gain from further steps. On a curved boundary the
             size of s∘z is the error of x, and the gap only its square.
         size: The largest entry of the scaled x and z, where units can change.
@@ -95,7 +96,7 @@ class Measures(Packed):
     @property
     def rank(self) -> Scalar:
         """The lower, the better. Far from the solution all points have an error near 1."""
-        return jnp.minimum(self.error, ROUGH) + self.residual
+        return jnp.minimum(self.error, FAR_ERROR) + self.residual
 
 
 class Verdict(NamedTuple):
@@ -106,9 +107,9 @@ class Verdict(NamedTuple):
 class Progress(Packed):
     status: Scalar
     steps: Scalar
-    inside: Flag
+    uses_path: Flag
     """Whether the interior-point method is the one at work."""
-    began_inside: Flag
+    began_on_path: Flag
     is_fitted: Flag
     """Whether the units come from the point of an earlier pass."""
     is_guess: Flag
@@ -120,9 +121,9 @@ class Progress(Packed):
     """The steps before this pass."""
     last_progress: Scalar
     passed: Flag
-    """Whether a point of this pass has."""
+    """Whether some point of this pass has met the tolerance."""
     extra_steps: Scalar
-    """Those taken since."""
+    """The steps taken since then."""
     improved: Flag
     balance: Scalar
     """The last point's `primal_error` over its `dual_error`."""
@@ -150,11 +151,15 @@ class Log(NamedTuple):
 
     def reopened(self, condition: Flag, **changes: Any) -> "Log":
         """If `condition` holds, the log for another pass to go on with."""
-        own, fresh = self.progress, {"status": RUNNING, "passed": False, "extra_steps": 0}
-        new = fresh | UNKNOWN | {"first_step": own.steps, "last_progress": own.steps} | changes
-        new = {key: jnp.where(condition, value, getattr(own, key)) for key, value in new.items()}
+        before, fresh = self.progress, {"status": RUNNING, "passed": False, "extra_steps": 0}
+        new = (
+            fresh | UNKNOWN | {"first_step": before.steps, "last_progress": before.steps} | changes
+        )
+        new = {key: jnp.where(condition, value, getattr(before, key)) for key, value in new.items()}
         measures = Measures(jnp.where(condition, jnp.inf, self.best.measures.vector))
-        return self._replace(best=Verdict(self.best.point, measures), progress=own.replace(**new))
+        return self._replace(
+            best=Verdict(self.best.point, measures), progress=before.replace(**new)
+        )
 
 
 class Outcome(NamedTuple):
@@ -171,8 +176,8 @@ class Outcome(NamedTuple):
 
     @property
     def stats(self) -> Stats:
-        own, steps = self.measures, self.progress.steps.astype(jnp.int32)
-        return Stats(steps, own.primal, own.dual, own.gap, self.progress.rescued)
+        measures, steps = self.measures, self.progress.steps.astype(jnp.int32)
+        return Stats(steps, measures.primal, measures.dual, measures.gap, self.progress.rescued)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -224,14 +229,14 @@ class Monitor:
 
         infeasible = found.infeasibility <= CERTIFICATE_TOL[name]
         unbounded = found.unboundedness <= CERTIFICATE_TOL[name]
-        is_own = jnp.logical_not(is_trial)
-        broken = (found.error == jnp.inf) & is_own
+        by_method = jnp.logical_not(is_trial)
+        broken = (found.error == jnp.inf) & by_method
         passes, passed = found.error <= tol, before.passed
-        extra_steps = before.extra_steps + (passed & is_own)
+        extra_steps = before.extra_steps + (passed & by_method)
         aligned = found.unsettled <= ALIGNMENT[name] * tol * LENIENCE**extra_steps
         aligned &= jnp.logical_not(is_undecided)
         # A method that is behind its trial has lost nothing yet.
-        has_slipped = ~passes & is_own & jnp.logical_not(is_undecided)
+        has_slipped = ~passes & by_method & jnp.logical_not(is_undecided)
         solved = passes & aligned | passed & (has_slipped | (extra_steps >= MAX_EXTRA_STEPS))
         is_better = infeasible | unbounded | (found.rank < log.best.measures.rank)
         improved = passes | is_better & ~self.has_passed(log)
@@ -241,7 +246,7 @@ class Monitor:
                 (infeasible, Status.primal_infeasible),
                 (unbounded, Status.dual_infeasible),
                 (
-                    broken | is_own & (before.steps - last_progress >= patience),
+                    broken | by_method & (before.steps - last_progress >= patience),
                     Status.numerical_error,
                 ),
                 otherwise=RUNNING,

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from scpjax.precision import as_precision
+from scpjax.plan.tactics import MULTIPLIER, PATH
 from scpjax.solution import History
+from scpjax.xla.precision import as_precision
 
 DEFAULT_TOL = {"float64": 1e-8, "float32": 1e-4}
 # The iterations aim at no less than this many rounding units of f.
@@ -82,6 +83,7 @@ class ConeSolver(Solver):
         if self.tol is not None:
             # It is rounded down, so that an answer keeps the bound that was asked for.
             tol = np.nextafter(np.float32(np.clip(self.tol, 2 * info.tiny, info.max)), tol)
+        # The real limit is an operand. This `max_steps` only sizes the history.
         fixed = dataclasses.replace(self, tol=None, max_steps=self.max_steps if self.history else 1)
         return fixed, Limits(tol, np.int32(min(self.max_steps, np.iinfo(np.int32).max)))
 
@@ -89,7 +91,7 @@ class ConeSolver(Solver):
 class ExponentialMultiplier(ConeSolver):
     """The paper's Algorithm 5.1 with Newton inner steps. It takes the settings of `Solver`."""
 
-    methods: ClassVar = {"multiplier"}
+    methods: ClassVar = {MULTIPLIER}
 
 
 class InteriorPoint(ConeSolver):
@@ -101,15 +103,15 @@ class InteriorPoint(ConeSolver):
     """
 
     max_steps: int = eqx.field(static=True, default=200)
-    methods: ClassVar = {"interior point"}
+    methods: ClassVar = {PATH}
 
 
 class Automatic(ConeSolver):
     """The multiplier method, with the interior-point method as a rescue when it stalls.
 
     The two change places with `Exponential` or `Power` cones and, unless there is a good warm
-    start, with matrix blocks or a sparse Newton system. `max_steps` bounds the two together. There
-    is no rescue for a `ConvexProgram`, a smoothed problem, or one too large for a Newton matrix.
+    start, with matrix blocks or over 40 variables. `max_steps` bounds the two together. There is
+    no rescue for a `ConvexProgram`, a smoothed problem, or one too large for a Newton matrix.
     """
 
-    methods: ClassVar = {"multiplier", "interior point"}
+    methods: ClassVar = {MULTIPLIER, PATH}

@@ -11,7 +11,7 @@ from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.fusion import dot, together
 from scpjax.linalg.matrix import Vector, transpose_times
-from scpjax.linalg.newton import Factor, NewtonSystem, Wishes
+from scpjax.linalg.newton import Factor, NewtonSystem
 from scpjax.linalg.refinement import refined_solve
 
 Unknowns = Float[Array, " n+dim"]
@@ -44,8 +44,8 @@ class Residuals(NamedTuple):
         return cls(x, z, gradient, gradient + transpose_times(form.A, z), form.A @ x - form.b)
 
 
-class Model(NamedTuple):
-    """A phase's Newton system: ∇²f dx + Aᵀdz and A dx − W⁻¹dz together equal its `side`.
+class LinearModel(NamedTuple):
+    """A phase's Newton system: (∇²f dx + Aᵀdz, A dx − W⁻¹dz) = `side`.
 
     Attributes:
         inverse_weights: The pair weights of W⁻¹ in the `frame`.
@@ -69,18 +69,13 @@ class Model(NamedTuple):
 
 
 class Factored(NamedTuple):
-    """A model, ready for any side."""
+    """A model, ready for any side. The last two fields are as in `refined_solve`."""
 
-    model: Model
+    model: LinearModel
     system: NewtonSystem
     factor: Factor
+    is_damped: bool
     is_brief: Any
-
-    @classmethod
-    def of(cls, form: Form, x: Vector, model: Model, wishes: Wishes) -> "Factored":
-        system = NewtonSystem.of(form.objective.hessian(x), form.A, model.frame)
-        shift = ridge(form) + (0 if model.damping is None else model.damping)
-        return cls(model, system, system.factor(model.weights, shift, wishes), wishes.is_brief)
 
     def solve(self, right_side: Unknowns) -> Unknowns:
         A, inverse_weights = self.system.A, self.model.inverse_weights
@@ -95,13 +90,10 @@ class Factored(NamedTuple):
             return jnp.concatenate(self.factor.solve_saddle(A, side[:n], side[n:]))
 
         unit = 1 / (1 + jnp.pad(inverse_weights, (n, 0)))
-        # A semidefinite program with no interior has flat directions that are all rounding error.
-        # Each sweep only moves further along them.
-        is_damped = self.model.frame.layout.has_matrices
         return refined_solve(
             *(times, regularised, right_side, self.model.accuracy, unit),
-            is_damped=is_damped,
-            is_brief=is_damped or self.is_brief,
+            is_damped=self.is_damped,
+            is_brief=self.is_damped or self.is_brief,
         )
 
 

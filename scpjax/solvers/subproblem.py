@@ -2,8 +2,8 @@
 
 With r = Ax − b, the multiplier of a row responds to x as w = w₀ + rate·r. On a cone w is ln z and
 the rate is μ/κ, where κ converts the dot product to the paper's inner product. On an equality row
-w is z itself, which gives the quadratic augmented Lagrangian. So it does on a nonsymmetric block,
-where z is the projection of w on the dual cone.
+w is z itself, which gives the quadratic augmented Lagrangian. So it does on a block with no
+logarithm, where z is the projection of w on the dual cone.
 """
 
 from typing import Any
@@ -23,26 +23,26 @@ from scpjax.linalg.matrix import Vector
 
 # An equality responds this much faster than a cone, so that it is met well before the end.
 EQUALITY_RATE = 100.0
-# A nonsymmetric block responds as a half-line does whose multiplier has this size.
+# A block with no logarithm responds as a half-line does whose multiplier has this size.
 PROJECTION_RATE = 1.0
 
 
 def penalty_rates(layout: Layout, mu: Scalar) -> Element:
     """How fast each row's w responds to its residual."""
-    on_cones = np.where(layout.is_nonsymmetric, PROJECTION_RATE, 1 / layout.trace_scale)
+    on_cones = np.where(layout.has_logarithm, 1 / layout.trace_scale, PROJECTION_RATE)
     return mu * jnp.where(layout.is_equality, EQUALITY_RATE, on_cones).astype(mu.dtype)
 
 
 def is_logarithm(layout: Layout) -> np.ndarray:
     """The Peirce coordinates in which w is the logarithm of an eigenvalue of z."""
-    return layout.is_diagonal & ~layout.is_nonsymmetric
+    return layout.is_diagonal & layout.has_logarithm
 
 
 def subproblem(x: Vector, form: Form, log_multiplier: Element, mu: Scalar) -> Scalar:
     """f(x) + μ⁻¹ tr exp(ln z + μ(Ax − b)), the function that (28) minimises."""
     rates = penalty_rates(form.layout, mu)
     w = log_multiplier + rates * (form.A @ x - form.b)
-    return form.objective.value(x) + penalty(w, form.layout.decompose(w), rates)
+    return form.objective.value(x) + penalty(w, Spectrum.of(form.layout, w), rates)
 
 
 @jax.custom_jvp
@@ -68,7 +68,7 @@ def penalty_terms(spectrum: Spectrum, rates: Element) -> Element:
     layout, eigenvalues = spectrum.layout, spectrum.left
     on_cones = jnp.where(layout.is_diagonal, jnp.exp(eigenvalues), 0)
     on_cones /= layout.trace_scale.astype(rates.dtype)
-    on_cones = layout.where_nonsymmetric(lambda: multiplier(spectrum) ** 2 / 2, on_cones)
+    on_cones = layout.where_no_logarithm(lambda: multiplier(spectrum) ** 2 / 2, on_cones)
     return jnp.where(layout.is_equality, eigenvalues**2 / 2, on_cones) / rates
 
 
@@ -76,14 +76,14 @@ def multiplier(spectrum: Spectrum) -> Element:
     """The Peirce coordinates of z = exp(w), the update (29). The gradient of (28) is ∇f + Aᵀz."""
     layout, left = spectrum.layout, spectrum.left
     values = jnp.where(layout.is_equality, left, jnp.exp(left))
-    return spectrum.diagonal(layout.where_nonsymmetric(lambda: POSITIVE_PART.value(left), values))
+    return spectrum.diagonal(layout.where_no_logarithm(lambda: POSITIVE_PART.value(left), values))
 
 
 def sensitivity(spectrum: Spectrum) -> Element:
     """The pair weights G of dz = G dw. The Hessian of (28) is ∇²f + Aᵀ(rate·G)A."""
     layout, left = spectrum.layout, spectrum.left
-    weights = jnp.exp(left) if layout.is_polyhedral else exp_difference(left, spectrum.right)
-    weights = layout.where_nonsymmetric(
+    weights = spectrum.pair_weights(jnp.exp, exp_difference)
+    weights = layout.where_no_logarithm(
         lambda: POSITIVE_PART.first_difference(left, spectrum.right), weights
     )
     return jnp.where(layout.is_equality, 1, weights)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.autograd import forward_ad
 
-from scpjax.eager.batch import Derivative
+from scpjax.runtime.batch import Derivative
 
 Tensors = tuple[torch.Tensor, ...]
 

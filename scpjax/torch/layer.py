@@ -15,15 +15,16 @@ from jaxtyping import Int, PyTree
 from scpjax.cvxpy.layer import Layer as JaxLayer
 from scpjax.cvxpy.options import SolverArgs
 from scpjax.derivatives.report import DerivativeReport
-from scpjax.eager.context import refuse_after_fork
-from scpjax.eager.problems import in_shape
-from scpjax.eager.programs import arrays_in
+from scpjax.driver.checks import advice
+from scpjax.explain import Explanation
 from scpjax.notices import warn
-from scpjax.pipeline.checks import advice
-from scpjax.precision import Precision
+from scpjax.runtime.context import refuse_after_fork
+from scpjax.runtime.problems import in_shape
+from scpjax.runtime.programs import arrays_in
 from scpjax.solution import Solution, SolveError, Status
 from scpjax.torch import bridge
 from scpjax.torch.bridge import Tensors
+from scpjax.xla.precision import Precision
 
 
 class Layer(torch.nn.Module):
@@ -69,6 +70,10 @@ class Layer(torch.nn.Module):
         report = self._layer.check_derivative(*_in_numpy(tensors), **_in_numpy(options))
         return _in_torch(report, bridge.home_of(tensors))
 
+    def explain(self, batch: int = 1) -> Explanation:
+        """What a call on a batch of this size would do, as in `scpjax.explain`."""
+        return self._layer.explain(batch)
+
     @torch.compiler.disable
     @jax.enable_x64(True)
     def _run(
@@ -82,8 +87,8 @@ class Layer(torch.nn.Module):
         throw: bool | None = None,
     ) -> tuple[Tensors, Solution]:
         """The variables and then the objective as tensors, and the solution in NumPy."""
-        widths = (smoothing, gradient_smoothing)
-        if any(getattr(width, "requires_grad", False) for width in widths):
+        smoothings = (smoothing, gradient_smoothing)
+        if any(getattr(value, "requires_grad", False) for value in smoothings):
             raise TypeError("A smoothing width cannot be trained from PyTorch. Pass a number.")
         refuse_after_fork()
         layer, (tensors, dtype) = self._layer, _of_one_precision(values)
@@ -95,7 +100,7 @@ class Layer(torch.nn.Module):
         if warm_start is True:
             fits = self._last is not None and self._last.status.shape == batch
             warm_start = self._last if fits else None
-        call = layer._bind(dtype, solver_args, *_in_numpy((warm_start, *widths)))
+        call = layer._bind(dtype, solver_args, *_in_numpy((warm_start, *smoothings)))
         members, warm, _ = call.on_the_host(parts, self._devices())
 
         # Both programs compile at once, so that turning gradients on later compiles nothing.

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from scpjax.algebra.spectrum import Spectrum
 from tests.algebras import ALGEBRAS, name
 
 close = functools.partial(assert_allclose, rtol=1e-10, atol=1e-10, equal_nan=False)
@@ -128,7 +129,7 @@ def test_theorem_2_1_holds_to_rounding(algebra, rng, dtype):
 def test_peirce_coordinates_are_orthonormal_and_diagonalise_the_product(algebra, rng):
     @jax.jit
     def peirce(x, h):
-        spectrum = algebra.cone.layout.decompose(x)
+        spectrum = Spectrum.of(algebra.cone.layout, x)
         rotation = spectrum.columns_to_peirce(jnp.eye(len(x)))
         return rotation, spectrum.from_peirce(h), (spectrum.left + spectrum.right) / 2
 

@@ -17,7 +17,7 @@ from benchmarks.gpu.schedule import CPU, DEVICE, OUT_OF_TIME, TOO_SLOW
 from benchmarks.judge import residuals
 from benchmarks.peers.entrant import Route
 from benchmarks.worker import Failure
-from scpjax.pipeline.chunks import footprint
+from scpjax.plan.restate import plan_for_member
 from tests.benchmarks.test_batch import by_clarabel
 
 
@@ -123,7 +123,7 @@ def test_models_have_solutions(name):
 
 
 def test_the_sparse_model_has_a_sparse_factor():
-    assert footprint(MODELS["sparse"](2)).plan is not None
+    assert plan_for_member(MODELS["sparse"](2), set(), None).newton.sparse is not None
 
 
 def test_the_exponential_model_is_a_softmax_where_no_cap_binds():

@@ -20,7 +20,7 @@ import jax
 
 import scpjax as sj
 from tests.compatibility import samples, surface
-from tests.compatibility.releases import FIRST, RELEASES, STORED
+from tests.compatibility.releases import FIRST, RELEASES, SECOND, STORED
 
 
 def save_pickle(folder, name, value):
@@ -41,7 +41,6 @@ def record_surface(release, folder):
     exported = surface.exported(surface.PACKAGES[release])
     paths = [*exported, *surface.DOCUMENTED[release]]
     save_json(folder, "names", {path: surface.describe(path) for path in paths})
-    save_json(folder, "homes", {path: surface.home(path) for path in exported})
     save_json(folder, "flags", surface.flags())
 
 
@@ -92,6 +91,16 @@ def record_models(folder):
     torch.save(network.state_dict(), folder / "checkpoint.pt")
 
 
+def record_private_parts(folder):
+    """A layer that names its devices, and a matrix that has found a full block in itself."""
+    save_pickle(
+        folder, "placed_layer", sj.cvxpy.Layer(*samples.softmax_model(), devices=jax.devices()[:1])
+    )
+    matrix = samples.full_matrix()
+    jax.eval_shape(matrix.__matmul__, jax.numpy.ones(matrix.shape[1]))
+    save_pickle(folder, "full_matrix", matrix)
+
+
 def main(release):
     if release not in RELEASES:
         sys.exit(f"The commit must be one of {', '.join(RELEASES)}.")
@@ -107,6 +116,8 @@ def main(release):
     if release != FIRST:
         record_names(folder)
         record_models(folder)
+    if release not in (FIRST, SECOND):
+        record_private_parts(folder)
 
 
 if __name__ == "__main__":

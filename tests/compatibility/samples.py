@@ -76,6 +76,10 @@ def banded(order=40):
     return problem, [2 - 2 * np.cos(np.pi / (order + 1))]
 
 
+def full_matrix():
+    return sj.SparseMatrix.from_scipy(scipy.sparse.csr_array(np.ones((33, 33))))
+
+
 def problems(release):
     """Each kind of problem, and its x."""
     cone, point, nearest = joined(SYMMETRIC)

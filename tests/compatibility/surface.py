@@ -13,7 +13,7 @@ from tests.compatibility.releases import FIRST, SECOND, THIRD
 
 PACKAGES = {FIRST: ("scpjax", "scpjax.nn", "scpjax.cvxpy")}
 PACKAGES[SECOND] = PACKAGES[THIRD] = (*PACKAGES[FIRST], "scpjax.torch")
-# Paths that the manual gives, beyond the exported names and the modules that define them.
+# Paths that the manual gives, beyond the exported names.
 DOCUMENTED = {
     FIRST: (
         "scpjax.algebra.cone:SimpleAlgebra",
@@ -24,6 +24,8 @@ DOCUMENTED = {
 }
 DOCUMENTED[SECOND] = (*DOCUMENTED[FIRST], "scpjax.nonsymmetric.block:CurvedBlock")
 DOCUMENTED[THIRD] = DOCUMENTED[SECOND]
+# The changelog gives each of these.
+MOVED = {"scpjax.solvers.loop:Solver": "scpjax:Solver"}
 SPECIAL = ("__init__", "__call__", "__matmul__", "__rmatmul__", "__neg__", "__array__")
 # Members that serve the solvers or CVXPY, and that the manual does not give.
 INTERNAL = {
@@ -38,12 +40,6 @@ INTERNAL = {
 def exported(packages):
     """Each exported object as "package:name"."""
     return [f"{p}:{name}" for p in packages for name in importlib.import_module(p).__all__]
-
-
-def home(path):
-    """The module that defines an exported name. For an alias, that is the package itself."""
-    value, (package, name) = pkgutil.resolve_name(path), path.split(":")
-    return value.__module__ if value.__name__ == name else package
 
 
 def parameters(function):

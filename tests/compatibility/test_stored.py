@@ -1,6 +1,8 @@
 """Files that each release stored open whole, and can be used."""
 
+import copy
 import dataclasses
+import io
 import pickle
 
 import equinox as eqx
@@ -151,3 +153,62 @@ def test_a_torch_checkpoint_fills_a_new_module(release):
     network = samples.torch_network(1.0)
     network.load_state_dict(torch.load(STORED / release / "checkpoint.pt"), strict=True)
     assert_allclose(network[0].weight.detach(), 2 * np.eye(3))
+
+
+@pytest.mark.parametrize("release", RELEASES[2:])
+def test_pickles_that_name_private_classes(release):
+    layer, matrix = unpickled(release, "placed_layer"), unpickled(release, "full_matrix")
+    assert list(layer._mesh.devices.flat) == jax.devices()[:1]
+    assert jax.eval_shape(layer, SCORES)[0].shape == (3,)
+    assert_allclose(matrix @ np.ones(33), 33)
+
+
+def classes_in(value):
+    """What a pickle of the value needs of this package."""
+    found = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add((module, name))
+            return super().find_class(module, name)
+
+    loaded = Noting(io.BytesIO(pickle.dumps(value))).load()
+    return loaded, {name for module, name in found if module.startswith("scpjax")}
+
+
+@pytest.mark.parametrize("name", samples.problems(RELEASES[-1]))
+def test_a_new_pickle_of_a_problem_has_public_classes_and_no_caches(name):
+    problem, _ = samples.problems(RELEASES[-1])[name]
+    unused = pickle.dumps(problem)
+    sj.explain(problem)
+    assert classes_in(problem)[1] <= set(sj.__all__)
+    assert len(pickle.dumps(problem)) == len(unused)
+
+
+def test_a_new_pickle_of_a_layer_has_public_classes_and_gives_the_same_program():
+    placed = sj.cvxpy.Layer(*samples.softmax_model(), devices=jax.devices()[:1])
+    for layer, value in zip((*samples.cvxpy_layers(), placed), (SCORES, 9.0, SCORES), strict=True):
+        program = jax.jit(layer.program)(value)
+        loaded, classes = classes_in(layer)
+        assert classes <= {*sj.__all__, *sj.cvxpy.__all__}
+        assert eqx.tree_equal(jax.jit(loaded.program)(value), program)
+        assert loaded._options.defaults == layer._options.defaults and loaded._mesh == layer._mesh
+        for new, old in zip(loaded._outputs, layer._outputs, strict=True):
+            assert eqx.tree_equal(vars(new), vars(old))
+
+
+class ScaledLayer(sj.cvxpy.Layer):
+    scale: float = 1.0
+
+    def __init__(self, scale):
+        super().__init__(*samples.softmax_model())
+        self.scale = scale
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda tree: pickle.loads(pickle.dumps(tree))])
+def test_a_model_and_its_optimiser_state_still_match_and_a_subclass_keeps_its_fields(copied):
+    layer = ScaledLayer(2.0)
+    model, moments = copied((layer, jax.tree.map(np.zeros_like, layer)))
+    assert jax.tree.structure(model) == jax.tree.structure(moments)
+    assert (model.scale, moments.scale) == (2, 0)
+    assert jax.tree.structure(copy.copy(layer)) == jax.tree.structure(layer)

@@ -42,7 +42,7 @@ def test_values_and_gradients_are_those_of_the_whole_model(model, sizes, monkeyp
         return jax.jit(jax.grad(loss, has_aux=True))(value)
 
     gradient, (found, status) = results(True)
-    monkeypatch.setattr(absence, "MIN_ORDER", np.inf)
+    monkeypatch.setattr(absence, "MIN_SPLIT_ORDER", np.inf)
     wanted, (whole, _) = results(False)
     assert status.tolist() == [sj.Status.optimal] * 3
     assert_allclose(found, whole, atol=1e-4 * np.abs(whole).max())

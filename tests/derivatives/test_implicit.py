@@ -11,7 +11,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import scpjax as sj
-from scpjax.linalg.dense.cholesky import SMALL_ORDER
+from scpjax.small.dense import SMALL_ORDER
 from tests.oracles import MIXED, random_program
 
 PRECISE = sj.ExponentialMultiplier(tol=1e-12)

@@ -17,8 +17,6 @@ import scipy.sparse
 
 import scpjax as sj
 from scpjax.cvxpy import Layer
-from scpjax.pipeline.memory import plan_of
-from scpjax.pipeline.path import restate
 from tests.oracles import solve_with_clarabel
 from tests.restatement import (
     BLOCKS,
@@ -143,9 +141,7 @@ def test_no_change_gives_a_wrong_answer_and_nearly_all_are_solved(name, way):
 @pytest.mark.parametrize("name", BLOCKS)
 def test_the_sparse_way_has_a_sparse_factor(name):
     problem = sparse_problem(BLOCKS[name], planted(BLOCKS[name], 0)[0])
-    plans = []
-    jax.eval_shape(lambda own: plans.append(plan_of(restate(own, None, None).chain.form)), problem)
-    assert plans[0] is not None
+    assert sj.explain(problem).factor.startswith("sparse")
 
 
 @pytest.mark.parametrize("name", [name for name in BLOCKS if name != "complex matrices"])

@@ -67,7 +67,7 @@ def test_the_cone_program_in_the_readme():
 
 
 def test_the_command_and_then_its_program_from_the_disk(cache_folder):
-    for prelude in ("pass", "scpjax.eager.programs._lower = None"):
+    for prelude in ("pass", "scpjax.runtime.programs._lower = None"):
         script = f"import sys, scpjax.cli; {prelude}; sys.exit(scpjax.cli.main())"
         result = json.loads(output("-c", script, "demo", "--json"))
         assert result["objective"] == pytest.approx(np.sqrt(5), abs=1e-7)

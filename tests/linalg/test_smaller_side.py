@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import scpjax as sj
 from benchmarks import judge
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg import smaller_side
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.smaller_side import SmallerSide, matrix_variable
@@ -29,7 +30,7 @@ def test_it_is_exact_for_weights_of_rank_one_in_any_units(cone, others, monkeypa
 
     @jax.jit
     def both(point):
-        spectrum = whole.layout.decompose(point)
+        spectrum = Spectrum.of(whole.layout, point)
         side = SmallerSide.of(at, problem.P, Rotated(problem.A, spectrum), weights, 0.0)
         return side.solve(top), spectrum.columns_to_peirce(A)
 

@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse
 
 import scpjax as sj
-from scpjax.parallel.batching import lockstep
+from scpjax.xla.routing import lockstep
 
 # It is the first pass of `Automatic` here, and under `jit` the rescue would double the compilation.
 INTERIOR = sj.InteriorPoint()

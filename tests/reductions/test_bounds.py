@@ -1,3 +1,5 @@
+import functools
+
 import clarabel
 import equinox as eqx
 import jax
@@ -7,10 +9,13 @@ import pytest
 import scipy.sparse
 
 import scpjax as sj
+from scpjax.driver.driver import drive
+from scpjax.driver.restore import restore
 from scpjax.form import Point
 from scpjax.linalg import matrix
-from scpjax.pipeline.path import find, restate, restore
+from scpjax.plan.restate import restate
 from scpjax.reductions import bounds
+from scpjax.xla.members import per_member
 
 CLARABEL_CONES = {
     sj.Zero: lambda cone: clarabel.ZeroConeT(cone.n),
@@ -33,10 +38,14 @@ def small_problems_change_sides(monkeypatch):
 
 
 def through_dual(problem, split=None):
-    restated = restate(problem, split or bounds.choose_split(problem, 1.0), None)
+    restated = restate(problem, SOLVER.methods, split or bounds.choose_split(problem, 1.0))
     assert restated.chain.is_dual
     dtype = restated.start.dtype
-    return restore(restated, find(restated, *SOLVER.split(), None, dtype), None, dtype)[0]
+    solver, limits = SOLVER.split()
+    found = per_member(functools.partial(drive, solver, dtype))(
+        jax.lax.stop_gradient(restated), limits, None, None
+    ).found
+    return restore(restated, found, None, dtype)[0]
 
 
 traced = jax.jit(through_dual)
@@ -104,7 +113,7 @@ def test_both_sides_have_one_solution(solve, changes):
 
 def test_the_way_there_undoes_the_way_back():
     problem = model()
-    chain = restate(problem, bounds.choose_split(problem, 0.6), None).chain
+    chain = restate(problem, SOLVER.methods, bounds.choose_split(problem, 0.6)).chain
     assert chain.form.A.shape == (N + 6, 9) and chain.form.layout.equalities == 2
     x, s, z = map(jnp.asarray, by_clarabel(problem)[2])
     point = Point(x, *map(CONE.layout.to_stacked, (s, z)))

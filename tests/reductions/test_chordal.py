@@ -20,7 +20,7 @@ ORDER = 14
 @pytest.fixture(autouse=True)
 def always(monkeypatch):
     """Decompose however small a block is, and merge only cliques that lie in others."""
-    monkeypatch.setattr(absence, "MIN_ORDER", 8)
+    monkeypatch.setattr(absence, "MIN_SPLIT_ORDER", 8)
     monkeypatch.setattr(absence, "LEAST_ABSENT", 0.2)
     monkeypatch.setattr(tree, "LEAST_GAIN", 0)
     monkeypatch.setattr(tree, "PRICES", (0.0,))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import scpjax as sj
-from scpjax.pipeline.path import restate
+from scpjax.plan.restate import restate
 from scpjax.reductions.copies import Copies
 
 BLOCK = sj.Semidefinite(5)
@@ -35,9 +35,9 @@ def changed(**data):
 
 
 def test_they_leave_the_form():
-    chain = restate(PROBLEM, None, None).chain
+    chain = restate(PROBLEM, sj.Automatic.methods).chain
     assert [type(step) for step in chain.steps] == [Copies] and chain.form.A.shape == (N + 1, N)
-    assert restate(densely(PROBLEM), None, None).chain.steps == ()
+    assert restate(densely(PROBLEM), sj.Automatic.methods).chain.steps == ()
 
 
 def test_the_solution_and_all_gradients_are_those_of_the_whole_problem():

@@ -6,11 +6,11 @@ import pytest
 import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
-from scpjax.algebra.eigh import ROUGH, eigh, rough_eigh
-from scpjax.parallel.batching import lockstep
+from scpjax.algebra.eigh import ROUGH_OFF_DIAGONAL, eigh, rough_eigh
 from scpjax.small import dense
 from scpjax.small.depth import LANCZOS_STEPS, WIDEST, depth
-from scpjax.small.route import MOST_AT_ONCE
+from scpjax.xla.by_size import MOST_AT_ONCE
+from scpjax.xla.routing import lockstep
 
 KINDS = [(2, float), (3, float), (10, float), (15, float), (4, complex), (7, complex), (6, "f")]
 
@@ -98,7 +98,7 @@ def test_every_number_of_members_has_a_route(members):
 def test_a_rough_decomposition_is_still_unitary():
     M = matrices(10, float)
     product, orthogonality = errors(M, *jax.jit(jax.vmap(rough_eigh))(M))
-    assert product * np.finfo(float).eps <= 10 * ROUGH and orthogonality <= 40
+    assert product * np.finfo(float).eps <= 10 * ROUGH_OFF_DIAGONAL and orthogonality <= 40
 
 
 @pytest.mark.parametrize(("k", "dtype"), [*KINDS[1:], (LANCZOS_STEPS + 1, complex), (90, float)])

@@ -9,17 +9,16 @@ from numpy.testing import assert_allclose
 import scpjax as sj
 from benchmarks import judge
 from benchmarks.models.lovasz import half_of_all_edges, lovasz, paley
-from scpjax.algebra.eigh import FULL_PRECISION
+from scpjax.driver.carry import cold_start
 from scpjax.linalg.dense.cholesky import DenseFactor
-from scpjax.linalg.newton import is_matrix_free, low_rank_routes
+from scpjax.linalg.plan import NewtonPlan
 from scpjax.linalg.rotated import Rotated
-from scpjax.pipeline.carry import cold_start
 
 
 def test_the_lovasz_number_with_no_room_for_a_newton_matrix(monkeypatch):
     monkeypatch.setenv("SCPJAX_MEMORY_GB", "0.02")
     problem = lovasz(61, paley(61))
-    assert is_matrix_free(None, problem.A, problem.cone.layout)
+    assert NewtonPlan.of(None, problem.A, problem.cone.layout).is_matrix_free
     found = sj.solve(problem)
     assert found.status == sj.Status.optimal and found.objective == pytest.approx(61**0.5, 1e-7)
     assert judge.residuals(problem, found.x, found.s, found.z).worst <= 1e-8
@@ -31,12 +30,12 @@ def test_no_sparse_factor_is_planned_for_a_block_that_every_column_touches(monke
     monkeypatch.setenv("SCPJAX_MEMORY_GB", "inf")
     monkeypatch.setattr("scpjax.linalg.sparse.saddle.part_for", lambda *_: pytest.fail("planned"))
     problem = lovasz(313, paley(313))
-    assert is_matrix_free(None, problem.A, problem.cone.layout)
+    assert NewtonPlan.of(None, problem.A, problem.cone.layout).is_matrix_free
 
 
-def test_a_complex_block_whose_rough_work_is_in_single_precision():
+def test_a_large_complex_block():
     """The least t for which tI − C is semidefinite is the largest eigenvalue."""
-    cone, rng = sj.ComplexSemidefinite(FULL_PRECISION + 1), np.random.default_rng(0)
+    cone, rng = sj.ComplexSemidefinite(41), np.random.default_rng(0)
     b = rng.normal(size=cone.dim)
     problem = sj.ConeProgram(np.ones(1), -cone.block_identity[:, None], b, cone)
     found = sj.solve(problem, sj.InteriorPoint(tol=1e-10))
@@ -47,7 +46,7 @@ def test_a_complex_block_whose_rough_work_is_in_single_precision():
 
 def test_conjugate_gradients_give_the_derivative_and_a_warm_start():
     problem = lovasz(36, half_of_all_edges(36))
-    assert any(low_rank_routes(None, problem.A, problem.cone.layout))
+    assert NewtonPlan.of(None, problem.A, problem.cone.layout).has_large_blocks
     weights, direction = np.random.default_rng(0).normal(size=(2, problem.cone.dim))
 
     def read(b, earlier):

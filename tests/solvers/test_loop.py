@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import pathlib
+import traceback
 
 import jax
 import numpy as np
@@ -9,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import scpjax as sj
+from scpjax.driver.carry import cold_start
 from scpjax.linalg import newton
-from scpjax.pipeline.carry import cold_start
 from scpjax.solvers import loop, step
 from tests.oracles import error, random_program
 
@@ -53,9 +55,28 @@ def test_all_phases_share_one_factor_one_refined_solve_and_one_test(monkeypatch)
     assert [len(calls) for calls in sites] == [1, 1, 1]
 
 
+@pytest.mark.parametrize("call", [sj.solve, functools.partial(jax.eval_shape, sj.solve)])
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_step_is_at_most_twelve_calls_below_solve(monkeypatch, call, x64):
+    class Reached(Exception):
+        pass
+
+    def stop(*_):
+        package = str(pathlib.Path(sj.__file__).parent)
+        raise Reached(
+            *(f.name for f in traceback.extract_stack() if f.filename.startswith(package))
+        )
+
+    monkeypatch.setattr(loop.NewtonLoop, "step", stop)
+    with jax.enable_x64(x64), pytest.raises(Reached) as caught:
+        call(sj.ConeProgram(np.ones(13), -np.eye(13), np.ones(13), sj.Nonnegative(13)))
+    # `solve` is in the list, and the step is not.
+    assert caught.value.args[0] == "solve" and len(caught.value.args) <= 12
+
+
 def test_the_tolerance_and_the_step_limit_are_operands(monkeypatch):
     full = sj.solve(dense())
-    traces = counted(monkeypatch, loop.NewtonLoop, "run")
+    traces = counted(monkeypatch, loop.NewtonLoop, "step")
     loose = sj.solve(dense(), sj.Automatic(tol=0.1, max_steps=4))
     short = sj.solve(dense(), sj.Automatic(max_steps=2))
     assert not traces
@@ -78,18 +99,11 @@ def test_a_cold_failed_or_distant_warm_start_has_no_effect(problem):
     assert sj.solve(problem, warm_start=expected).stats.newton_steps == 1
 
 
-def test_a_run_in_pieces_ends_where_a_whole_one_does(monkeypatch):
+def test_a_run_in_pieces_ends_where_a_whole_one_does():
     """The tolerance is out of reach, so the run goes through the rescue too."""
     solver, problem = sj.Automatic(tol=1e-20, max_steps=60, history=True), dense()
-    expected, run = sj.solve(problem, solver), loop.NewtonLoop.run
-
-    def in_pieces(self, state, until):
-        return jax.lax.fori_loop(
-            1, 10, lambda k, own: run(self, own, jax.numpy.minimum(7 * k, until)), state
-        )
-
-    monkeypatch.setattr(loop.NewtonLoop, "run", in_pieces)
-    # Another `progress` makes it another program.
+    expected = jax.jit(sj.solve)(problem, solver)
+    # The host then pauses after every step.
     found = sj.solve(problem, dataclasses.replace(solver, progress=lambda *_: None))
     assert found.stats.rescued and found.stats.newton_steps == expected.stats.newton_steps
     # The two programs round differently, and the finish multiplies that by its weights of 1e9.

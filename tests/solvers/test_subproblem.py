@@ -8,6 +8,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import scpjax as sj
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg.rotated import Rotated
 from scpjax.reductions.canonical import canonical
 from scpjax.solvers.subproblem import multiplier, penalty_rates, sensitivity, subproblem
@@ -20,7 +21,7 @@ CONE, N = sj.Product(sj.Zero(2), EVERY_ALGEBRA), 5
 def both_ways(problem, x, log_multiplier, mu):
     form = canonical(problem).stated
     rates = penalty_rates(form.layout, mu)
-    spectrum = form.layout.decompose(log_multiplier + rates * (form.A @ x - form.b))
+    spectrum = Spectrum.of(form.layout, log_multiplier + rates * (form.A @ x - form.b))
     A = Rotated(form.A, spectrum)
     gradient = form.objective.gradient(x) + A.transpose_times(multiplier(spectrum))
     matrix = form.objective.P + A.gram(rates * sensitivity(spectrum))

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import scpjax as sj
-from scpjax.eager import batch, pieces
-from scpjax.parallel.batching import lockstep
-from scpjax.pipeline import chunks
+from scpjax.plan import width
+from scpjax.runtime import batch
+from scpjax.xla.routing import lockstep
 
 torch = pytest.importorskip("torch", reason="PyTorch is absent: install the `torch` extra")
 assert_close = torch.testing.assert_close
@@ -243,8 +243,7 @@ def test_a_batch_on_an_accelerator_goes_in_pieces_that_fit(monkeypatch):
         return run(self, place, piece, *rest)
 
     monkeypatch.setattr(batch.Batch, "_run", watched)
-    monkeypatch.setattr(chunks, "ASSUMED_MEMORY", 1e6)
-    monkeypatch.setattr(pieces, "_widest", pieces._widest.__wrapped__)
+    monkeypatch.setattr(width, "ASSUMED_MEMORY", 1e6)
     target = torch.linspace(-2, 2, 600, dtype=torch.float64).reshape(300, 2).requires_grad_()
     _, low, high = inputs(low=0.25)
     with lockstep():

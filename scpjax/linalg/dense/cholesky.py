@@ -10,13 +10,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element
+from scpjax.fusion.matmul import matmul
 from scpjax.linalg.matrix import Square, Vector, dense
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse import Matrix
-from scpjax.matmul import matmul
-from scpjax.parallel.batching import either
 from scpjax.small import dense as small
 from scpjax.small.dense import SMALL_ORDER
+from scpjax.xla.branches import either
 
 Ridge = Float[Array, "*n"] | float
 
@@ -86,10 +86,6 @@ class DenseFactor(eqx.Module):
             return fastest_factor(matrix if hessian is None else dense(hessian) + matrix, ridge)
 
         return cls(either(is_careful, lambda: _orthogonal(A, weights, ridge), normal), weights)
-
-    @property
-    def is_cheap(self) -> bool:
-        return isinstance(self.schur, InverseFactor)
 
     def solve(self, top: Vector) -> Vector:
         return self.schur.solve(top)

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from scpjax.fusion.matmul import matmul
 from scpjax.linalg.dense.cholesky import Cholesky, InverseFactor, fastest_factor
 from scpjax.linalg.matrix import Square, Vector
-from scpjax.matmul import matmul
-from scpjax.parallel.batching import per_member
 from scpjax.small.dense import SMALL_ORDER
+from scpjax.xla.members import per_member
 
 T = TypeVar("T")
 

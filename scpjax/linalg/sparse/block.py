@@ -11,7 +11,7 @@ from scpjax.linalg.sparse.ordering import Indices
 MIN_ENTRIES, MIN_SHARE = 1024, 0.8
 # Its rows are among those of at least this share of the greatest length, and its columns are in at
 # least the second share of these.
-LONG, COMMON = 0.5, 0.9
+LONG_ROW, COMMON = 0.5, 0.9
 
 
 class FullBlock(NamedTuple):
@@ -27,7 +27,7 @@ def full_block(rows: Indices, columns: Indices) -> FullBlock | None:
     if len(rows) < MIN_ENTRIES:
         return None
     lengths = np.bincount(rows)
-    is_long = lengths >= LONG * lengths.max()
+    is_long = lengths >= LONG_ROW * lengths.max()
     reach = np.bincount(columns[is_long[rows]], minlength=columns.max() + 1)
     is_common = reach >= COMMON * is_long.sum()
     is_full = np.bincount(rows[is_common[columns]], minlength=len(lengths)) == is_common.sum()

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from scpjax.arrays import sum_at, take
+from scpjax.fusion.arrays import sum_at, take
 from scpjax.limits import TooLargeError, memory_limit
 from scpjax.linalg.matrix import diagonal
 from scpjax.linalg.sparse import ldl

@@ -154,11 +154,11 @@ def analyse(
         tail = found.nodes[in_tail]
         tail = tail[np.argsort(~positive[rest[tail]], kind="stable")]
         nodes = np.concatenate([found.nodes[~in_tail], tail])
-        own = links[:, nodes]
-        own.sort_indices()
+        leaf_columns = links[:, nodes]
+        leaf_columns.sort_indices()
         filled = itertools.islice(columns(reduced, nodes), len(nodes) - len(tail))
         below = [np.array(sorted(rows), np.int32) for rows in filled]
-        rows = len(leaves) + np.concatenate([own.indices, *below]).astype(np.int64)
+        rows = len(leaves) + np.concatenate([leaf_columns.indices, *below]).astype(np.int64)
         counts = np.concatenate([lengths, [len(column) for column in below]]).astype(int)
 
         head, starts = len(counts), np.concatenate([[0], np.cumsum(counts)])

@@ -9,15 +9,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from scpjax.arrays import add_at, take
+from scpjax.fusion.arrays import add_at, take
+from scpjax.fusion.matmul import matmul
 from scpjax.linalg.dense.quasi_definite import QuasiDefinite
-from scpjax.linalg.sparse import levels, loops, tables
+from scpjax.linalg.sparse import levels, loops, substitution
 from scpjax.linalg.sparse.elimination import Elimination, Guard
 from scpjax.linalg.sparse.ordering import Indices
-from scpjax.matmul import matmul
-from scpjax.parallel.batching import per_member
-from scpjax.parallel.kernel import kernel
 from scpjax.small import dense as small
+from scpjax.xla.kernel import kernel
+from scpjax.xla.members import per_member
 
 Unknowns = Float[Array, " unknowns"]
 
@@ -57,19 +57,6 @@ class LDL(eqx.Module):
         return cls(scaled, inverses, panel if plan.is_mostly_dense else None, tail, plan)
 
     def solve(self, right_side: Unknowns) -> Unknowns:
-        plan, n = self.plan, len(right_side)
-        if self.tail is not None or not len(plan.listed):
-            return self._in_turn(right_side)
-
-        def elsewhere(scaled: Array, both: Array) -> tuple[Array]:
-            y = levels.substitute(plan, False, scaled, both[:n])[0]
-            x = levels.substitute(plan, True, scaled, take(scaled, plan.places) * y)[0]
-            return (jnp.append(y, -x),)
-
-        at_once = kernel(functools.partial(tables.solve, plan), elsewhere, results=(1,))
-        return -at_once(self.scaled, jnp.pad(right_side, (0, n)))[0][n:]
-
-    def _in_turn(self, right_side: Unknowns) -> Unknowns:
         plan, forward = self.plan, self._substitute(False, right_side)
         x = self.inverses * forward
         if self.tail is not None:
@@ -88,7 +75,7 @@ class LDL(eqx.Module):
         if not len(self.plan.listed):
             return x
         on_cpu, elsewhere = (
-            functools.partial(way.substitute, self.plan, backward) for way in (tables, levels)
+            functools.partial(way.substitute, self.plan, backward) for way in (substitution, levels)
         )
         return kernel(on_cpu, elsewhere, results=(1,))(self.scaled, x)[0]
 
@@ -151,21 +138,14 @@ def _eliminate(
 
     def completed(inverses: Array, entries: Array, tail: Array) -> tuple[Array, Array, Array]:
         both = entries, entries * take(inverses, plan.columns)
-        values, scaled = (jnp.pad(jnp.concatenate([inverses, own]), (0, 1)) for own in both)
+        values, scaled = (jnp.pad(jnp.concatenate([inverses, factors]), (0, 1)) for factors in both)
         return values, scaled, tail
 
     if not plan.updates:
         return completed(1 / guard(values[:head], least), values[head:-1], tail)
     nested, levelled = (functools.partial(way.factor, plan, guard) for way in (loops, levels))
-    if plan.updates > tables.MAX_UPDATES:
-        eliminate = kernel(nested, levelled, results=(0, 1, 2))
-        return completed(*eliminate(values[:head], values[head:-1], tail, least))
-
-    def elsewhere(values: Array, tail: Array, least: Array) -> tuple[Array, Array, Array]:
-        return completed(*levelled(values[:head], values[head:-1], tail, least))
-
-    listed = functools.partial(tables.factor, plan, guard)
-    return kernel(listed, elsewhere, results=(0, 0, 1))(values, tail, least)
+    eliminate = kernel(nested, levelled, results=(0, 1, 2))
+    return completed(*eliminate(values[:head], values[head:-1], tail, least))
 
 
 def _cross(left: Float[Array, "k t"], right: Float[Array, "k t"]) -> Float[Array, "t t"]:

@@ -9,21 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from scpjax.arrays import add_at, gather
+from scpjax.fusion.arrays import add_at, gather
 from scpjax.linalg.sparse import loops
 from scpjax.linalg.sparse.elimination import Elimination, Guard
 from scpjax.linalg.sparse.ordering import Indices
 
 # The list of updates is a constant of the program, at 16 bytes each. A longer one is not made, and
 # the scalar loops serve instead.
-MAX_UPDATES = 2**26
+MAX_LEVELLED_UPDATES = 2**26
 
 
 def factor(
     plan: Elimination, guard: Guard, pivots: Array, entries: Array, tail: Array, least: Array
 ) -> tuple[Array, Array, Array]:
     """As `loops.factor`, by a right-looking method."""
-    if plan.updates > MAX_UPDATES:
+    if plan.updates > MAX_LEVELLED_UPDATES:
         return loops.factor(plan, guard, pivots, entries, tail, least)
     head, (targets, first, second) = plan.head, plan.list_updates()
     sources = plan.columns[first]

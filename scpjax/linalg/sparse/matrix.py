@@ -12,18 +12,14 @@ import scipy.sparse
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from scpjax.arrays import FEW_TERMS, take
+from scpjax.fusion.arrays import FEW_TERMS, take
+from scpjax.fusion.matmul import matmul
 from scpjax.linalg.sparse.block import FullBlock, full_block
-from scpjax.matmul import matmul
 
 # Indices are 32-bit, so that they mean the same with x64 on or off.
 MAX_SIZE = 2**31 - 1
-# Adding a long row's terms one by one waits on each sum, so they are first added in short runs.
-RUN = 8
 # Rows are padded to one length if that leaves at most this many times the entries.
 MAX_PADDING = 2.5
-# Runs repay their larger program from this many entries on.
-MIN_ENTRIES_FOR_RUNS = 2**15
 
 
 class Pattern:
@@ -81,19 +77,6 @@ class Pattern:
         entries[slots, self.rows[order]] = order
         return entries
 
-    @functools.cached_property
-    def runs(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """For long rows: the row of each run, and the entries in it, padded with −1."""
-        if len(self.rows) < MIN_ENTRIES_FOR_RUNS or np.mean(np.diff(self.rows) == 0) < 1 - 1 / RUN:
-            return None
-        order = np.argsort(self.rows, kind="stable")
-        rows, lengths = np.unique(self.rows, return_counts=True)
-        counts = -(-lengths // RUN)
-        padding = counts * RUN - lengths
-        entries = np.full(counts.sum() * RUN, -1, np.int32)
-        entries[np.arange(len(order)) + np.repeat(np.cumsum(padding) - padding, lengths)] = order
-        return np.repeat(rows, counts), entries.reshape(-1, RUN).T
-
 
 class SparseMatrix(eqx.Module):
     """Entries `data` at the positions in `pattern`. Entries at one position add up.
@@ -115,6 +98,15 @@ class SparseMatrix(eqx.Module):
             raise TypeError(f"from_scipy takes a SciPy sparse matrix, not {type(matrix).__name__}.")
         entries = matrix.tocoo()
         return cls(entries.data.copy(), Pattern(entries.row, entries.col, entries.shape))
+
+    def __getstate__(self) -> dict[str, Any]:
+        at = self.pattern
+        return vars(self) | {"pattern": {"rows": at.rows, "columns": at.columns, "shape": at.shape}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases up to f80c824 pickled the pattern itself, with its caches.
+        at = getattr(state["pattern"], "__dict__", state["pattern"])
+        vars(self).update(state, pattern=Pattern(at["rows"], at["columns"], at["shape"]))
 
     def with_data(self, data: Any) -> "SparseMatrix":
         """Other values on the same pattern."""
@@ -167,22 +159,18 @@ class SparseMatrix(eqx.Module):
         if (table := pattern.short_rows) is not None:
             # These sums fuse with the work around them, where a scatter is three kernels.
             present = np.maximum(table, 0)
-            slots = (take(self.data, own) * take(other, pattern.columns[own]) for own in present)
+            slots = (
+                take(self.data, entries) * take(other, pattern.columns[entries])
+                for entries in present
+            )
             return functools.reduce(jnp.add, map(jnp.where, table >= 0, slots, [0] * len(table)))
         if (block := pattern.block) is not None:
             full = take(self.data, block.entries.ravel()).reshape(block.entries.shape)
             sums = matmul(full, take(other, block.columns))
             rest = take(self.data, block.others) * take(other, pattern.columns[block.others])
             rows, terms = np.append(block.rows, pattern.rows[block.others]), jnp.append(sums, rest)
-        elif pattern.runs is None:
-            rows, terms = pattern.rows, self.data * take(other, pattern.columns)
         else:
-            # Both factors of the padding are zero, so it spreads no infinity.
-            rows, entries = pattern.runs
-            data, other = jnp.pad(self.data, (1, 0)), jnp.pad(other, (1, 0))
-            columns = np.append(pattern.columns, -1)[entries]
-            factors = zip(entries + 1, columns + 1, strict=True)
-            terms = functools.reduce(jnp.add, (take(data, e) * take(other, c) for e, c in factors))
+            rows, terms = pattern.rows, self.data * take(other, pattern.columns)
         product = jnp.zeros_like(terms, shape=pattern.shape[0])
         return product.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 

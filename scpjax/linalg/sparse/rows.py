@@ -14,8 +14,7 @@ from jaxtyping import Array
 from scpjax.algebra.blocks import Stack
 from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.algebra.second_order import SecondOrder, directions
-from scpjax.algebra.spectrum import for_columns
-from scpjax.arrays import gather, map_blocks, take
+from scpjax.fusion.arrays import gather, map_blocks, take
 from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.gram.kronecker import MIN_ORDER, Kronecker
 from scpjax.linalg.sparse.ordering import Indices
@@ -23,7 +22,7 @@ from scpjax.linalg.sparse.ordering import Indices
 # From this dimension on, a second-order cone is cheaper as a diagonal and two extra unknowns.
 LARGE_CONE = 10
 # Blocks are padded to the widest of their class. A class may waste this many entries.
-MAX_PADDING = 256
+MAX_WASTED_ENTRIES = 256
 # Squares are one class if that takes less than this multiple of their entries.
 SQUARE_PADDING = 3.0
 
@@ -91,10 +90,10 @@ class DiagonalPlusRankTwo(Plain):
 
     def __init__(self, stack: Stack, entries: Group, n: int, unknowns: int) -> None:
         super().__init__(stack, entries, n)
-        self.block, own = stack.block, n + np.arange(stack.start, stack.rows.stop)
+        self.block, block_rows = stack.block, n + np.arange(stack.start, stack.rows.stop)
         extras = unknowns + np.repeat(np.arange(2 * stack.copies), stack.block.dim)
         self.rows = np.concatenate([self.rows, extras])
-        self.columns = np.concatenate([self.columns, own, own])
+        self.columns = np.concatenate([self.columns, block_rows, block_rows])
         self.signs = np.repeat([1, -1], stack.copies)
 
     def values(self, data: Array, bases: Any, inverse_weights: Array) -> Values:
@@ -136,12 +135,12 @@ class DenseBlocks:
         entries = []
         for members, table, kept in self.classes:
             blocks = take(jnp.pad(data, (1, 0)), table.ravel()).reshape(table.shape)
-            own = (
+            class_bases = (
                 bases
                 if len(members) == len(inverse_weights)
                 else gather(bases, members.astype(np.int32))
             )
-            rotated = map_blocks(for_columns(self.block), own, blocks)
+            rotated = map_blocks(self.block.columns_to_peirce, class_bases, blocks)
             entries.append(take(rotated.ravel(), kept))
         return Values(entries, inverse_weights.ravel(), inverse_weights.ravel())
 
@@ -180,7 +179,7 @@ def _classes(entries: Group, dim: int) -> list[np.ndarray]:
     if not entries.copies:
         return []
     widths = entries.widths
-    if dim * (len(widths) * widths.max() - 2 * widths.sum()) <= MAX_PADDING:
+    if dim * (len(widths) * widths.max() - 2 * widths.sum()) <= MAX_WASTED_ENTRIES:
         return [widths > 0]
     octaves = np.ceil(np.log2(widths))
     return [octaves == octave for octave in np.unique(octaves)]

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
-from scpjax.arrays import add_at, sum_at, take
+from scpjax.fusion.arrays import add_at, sum_at, take
 from scpjax.limits import FACTOR_COPIES, memory_limit
 from scpjax.linalg.dense.cholesky import FIRST_SHIFT
 from scpjax.linalg.matrix import Vector, diagonal, transpose_times
@@ -102,9 +102,9 @@ def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> FactorPlan | None
         signs = np.concatenate([signs, parts[-1].signs])
     couplings = np.zeros(0, int) if P is None else np.flatnonzero(P.rows > P.columns)
     below, right = (
-        np.concatenate([couplings if P is None else getattr(P, axis)[couplings], *own])
+        np.concatenate([couplings if P is None else getattr(P, axis)[couplings], *of_parts])
         for axis in ("rows", "columns")
-        for own in [[getattr(part, axis) for part in parts]]
+        for of_parts in [[getattr(part, axis) for part in parts]]
     )
     graph = symmetric_graph(below[below != right], right[below != right], len(signs))
     limit = np.maximum(SHORT_ROW, 2 * layout.per_row(lambda block: block.dim, int))
@@ -129,8 +129,6 @@ class SparseFactor(eqx.Module):
     variables: int = eqx.field(static=True)
     plan: FactorPlan = eqx.field(static=True)
 
-    is_cheap = False
-
     @classmethod
     def of(
         cls,
@@ -148,8 +146,10 @@ class SparseFactor(eqx.Module):
             data = sum_at(int(plan.merged.max()) + 1, plan.merged, data)
         inverse_weights = spectrum.layout.split(1 / jnp.maximum(weights, info.tiny**0.25))
         values = [
-            part.values(data, bases, own)
-            for part, bases, own in zip(plan.parts, spectrum.bases, inverse_weights, strict=True)
+            part.values(data, bases, stack_weights)
+            for part, bases, stack_weights in zip(
+                plan.parts, spectrum.bases, inverse_weights, strict=True
+            )
         ]
 
         # A pivot below the rounding error of its entry of H + AᵀWA is noise, and is raised to that.

@@ -15,7 +15,7 @@ from scpjax.linalg.sparse.ordering import Indices
 from scpjax.problems import ConeProgram, Problem, StandardProgram
 
 # A block of lower order is as fast whole.
-MIN_ORDER = 30
+MIN_SPLIT_ORDER = 30
 # Cliques cannot pay unless this share of the entries is absent.
 LEAST_ABSENT = 0.5
 
@@ -112,8 +112,11 @@ def findings(problem: Problem) -> Findings | None:
     found = []
     for block, start in places:
         place = Place(block, start, _is_embedded(Place(block, start, True), matrix, b))
-        own = slice(start, start + block.dim)
-        ways = (lengths[own] == 0) & (b[own] == 0), sharing[own] == 1 + place.is_embedded
+        block_rows = slice(start, start + block.dim)
+        ways = (
+            (lengths[block_rows] == 0) & (b[block_rows] == 0),
+            sharing[block_rows] == 1 + place.is_embedded,
+        )
         is_variable = bool(ways[1].sum() > ways[0].sum())
         if ways[is_variable].mean() >= LEAST_ABSENT:
             found.append(Absence(place, is_variable, _present(place, ~ways[is_variable]).tobytes()))
@@ -137,7 +140,7 @@ def _is_sparse(A: SparseMatrix) -> bool:
 def _large_blocks(problem: Problem) -> Iterator[tuple[RealOrComplex, int]]:
     start = 0
     for block, copies, _ in problem.cone.layout.runs:
-        if isinstance(block, RealOrComplex) and block.k >= MIN_ORDER:
+        if isinstance(block, RealOrComplex) and block.k >= MIN_SPLIT_ORDER:
             yield from ((block, start + copy * block.dim) for copy in range(copies))
         start += copies * block.dim
 

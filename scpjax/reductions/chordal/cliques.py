@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from scpjax.algebra.blocks import Element
-from scpjax.arrays import sum_at, take
 from scpjax.form import Form, Point
 from scpjax.form.objective import Quadratic
+from scpjax.fusion.arrays import sum_at, take
 from scpjax.linalg.matrix import picked
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.reductions.automorphisms import automorphisms
@@ -30,6 +30,7 @@ class Cliques(Reduction):
         is_faithful: False if a traced coefficient proves to be zero, and its entry not free.
     """
 
+    summary = "split matrix blocks into cliques"
     is_faithful: Bool[Array, ""]
     plan: Decomposition = eqx.field(static=True)
 
@@ -40,10 +41,10 @@ class Cliques(Reduction):
         n, count, dtype = form.A.shape[1], joints.shape[1], form.b.dtype
         source = entry.copy()
         source[joints[0]] = -1
-        own = picked(form.A, source, np.arange(n))
-        rows = np.append(own.pattern.rows, joints)
-        columns = np.append(own.pattern.columns, np.tile(n + np.arange(count), 2))
-        data = jnp.append(own.data, np.repeat([-1, 1], count).astype(dtype))
+        copied_rows = picked(form.A, source, np.arange(n))
+        rows = np.append(copied_rows.pattern.rows, joints)
+        columns = np.append(copied_rows.pattern.columns, np.tile(n + np.arange(count), 2))
+        data = jnp.append(copied_rows.data, np.repeat([-1, 1], count).astype(dtype))
         A = SparseMatrix(data, Pattern(rows, columns, (len(entry), n + count)))
         b = _spread(form.b, source) + _padding(plan).astype(dtype)
         P = objective.P

@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.eigh import eigh
-from scpjax.algebra.hermitian import chain
 from scpjax.algebra.layout import Layout
-from scpjax.arrays import add_at, take
+from scpjax.fusion.arrays import add_at, take
+from scpjax.fusion.matmul import chain
 from scpjax.linalg.sparse import SparseMatrix
 from scpjax.linalg.sparse.ordering import Indices
 from scpjax.problems import Problem, StandardProgram
@@ -29,14 +29,14 @@ from scpjax.reductions.chordal.plan import Decomposition, Tree
 from scpjax.solution import Solution, Status
 
 # The matrix that is completed has this share more on its diagonal, which covers its rounding.
-SHIFT = {"float64": 1e-12, "float32": 4e-6}
+COMPLETION_SHIFT = {"float64": 1e-12, "float32": 4e-6}
 # With a unit diagonal, a smaller eigenvalue counts as zero in a rank or a derivative.
-NEGLIGIBLE = {"float64": 1e-6, "float32": 1e-3}
+ZERO_EIGENVALUE = {"float64": 1e-6, "float32": 1e-3}
 # Each correction of G makes its derivatives exact to one more order.
 CORRECTIONS = 2
 
 
-class _Step(NamedTuple):
+class _CliqueStep(NamedTuple):
     """One clique, in the nodes of the caller's block. `number` counts the cliques of all blocks."""
 
     start: Any
@@ -80,10 +80,10 @@ def free_entries(
     is_free, found = np.ones(layout.dim, bool), []
     is_free[layout.order[plan.pruning.sources]] = False
     for tree in plan.trees:
-        (block, start, _), own = tree.absence.place, _field(tree, is_standard)
-        if field == own:
+        (block, start, _), free_field = tree.absence.place, _field(tree, is_standard)
+        if field == free_field:
             found.append((tree, start + np.flatnonzero(is_free[start : start + block.dim])))
-        elif (field, own) == ("x", "s"):
+        elif (field, free_field) == ("x", "s"):
             rows = plan.unused.rows
             found.append((tree, plan.unused.columns[(rows >= start) & (rows < start + block.dim)]))
     return found
@@ -98,12 +98,14 @@ def is_unique(tree: Tree, is_standard: bool, solution: Any, name: str) -> Bool[A
         matrix = window.read(vector, nodes, nodes)
         # A node whose own entry is noise beside the others has no rank.
         scale = unit_scale(
-            matrix + NEGLIGIBLE[name] * jnp.abs(matrix).max() * jnp.eye(len(nodes)) / 2
+            matrix + ZERO_EIGENVALUE[name] * jnp.abs(matrix).max() * jnp.eye(len(nodes)) / 2
         )
-        return jnp.sum(eigh(matrix * jnp.outer(scale, scale))[0] > NEGLIGIBLE[name] ** (2 / 3))
+        return jnp.sum(eigh(matrix * jnp.outer(scale, scale))[0] > ZERO_EIGENVALUE[name] ** (2 / 3))
 
-    whole = lax.map(rank, node_table([np.append(own.shared, own.added) for own in steps]))
-    return jnp.sum(whole - lax.map(rank, node_table([own.shared for own in steps]))) <= whole.max()
+    whole = lax.map(rank, node_table([np.append(step.shared, step.added) for step in steps]))
+    return (
+        jnp.sum(whole - lax.map(rank, node_table([step.shared for step in steps]))) <= whole.max()
+    )
 
 
 def _field(tree: Tree, is_standard: bool) -> str:
@@ -119,49 +121,53 @@ def _alike(plan: Decomposition, problem: Problem) -> dict[tuple[str, Any], list[
     return groups
 
 
-def _steps(trees: list[Tree]) -> list[_Step]:
+def _steps(trees: list[Tree]) -> list[_CliqueStep]:
     """Parents come first, and so do large cliques as far as that allows."""
     found = []
     for number, tree in enumerate(trees):
-        place, reach = tree.absence.place, [len(own.nodes) for own in tree.cliques]
-        for at, own in reversed([*enumerate(tree.cliques)]):
-            if own.parent >= 0:
-                reach[own.parent] = max(reach[own.parent], reach[at])
-        for at, own in enumerate(tree.cliques):
-            nodes = own.shared, np.setdiff1d(own.nodes, own.shared)
+        place, reach = tree.absence.place, [len(clique.nodes) for clique in tree.cliques]
+        for at, clique in reversed([*enumerate(tree.cliques)]):
+            if clique.parent >= 0:
+                reach[clique.parent] = max(reach[clique.parent], reach[at])
+        for at, clique in enumerate(tree.cliques):
+            nodes = clique.shared, np.setdiff1d(clique.nodes, clique.shared)
             if place.is_embedded:
                 nodes = cast(Any, [np.append(part, part + place.working.k) for part in nodes])
             found.append((-reach[at], number, at, place.start, *nodes))
-    found.sort(key=lambda own: own[:3])
-    return [_Step(start, tree, at, *nodes) for at, (_, tree, _, start, *nodes) in enumerate(found)]
+    found.sort(key=lambda entry: entry[:3])
+    return [
+        _CliqueStep(start, tree, at, *nodes) for at, (_, tree, _, start, *nodes) in enumerate(found)
+    ]
 
 
 def _complete(vector: Element, k: int, components: int, trees: list[Tree], name: str) -> Element:
     steps, numbers = _steps(trees), np.zeros((len(trees), k), np.int32)
-    for own in steps:
-        numbers[own.tree, own.added] = own.number
+    for clique_step in steps:
+        numbers[clique_step.tree, clique_step.added] = clique_step.number
     partial, every = vector, np.arange(k, dtype=np.int32)
 
-    def extend(vector: Element, both: tuple[_Step, Array]) -> tuple[Element, None]:
-        own, G = both
-        window = Window(own.start, k, components)
-        is_earlier = jnp.asarray(numbers)[own.tree] < own.number
-        columns = jnp.where(is_earlier & (own.shared[:, None] != every[None]).all(0), every, -1)
-        rows = chain(G.conj().T, window.read(vector, own.shared, columns))
-        return window.add(vector, own.added, columns, 2 * rows), None
+    def extend(vector: Element, both: tuple[_CliqueStep, Array]) -> tuple[Element, None]:
+        clique_step, G = both
+        window = Window(clique_step.start, k, components)
+        is_earlier = jnp.asarray(numbers)[clique_step.tree] < clique_step.number
+        columns = jnp.where(
+            is_earlier & (clique_step.shared[:, None] != every[None]).all(0), every, -1
+        )
+        rows = chain(G.conj().T, window.read(vector, clique_step.shared, columns))
+        return window.add(vector, clique_step.added, columns, 2 * rows), None
 
-    for stage in _stages([own for own in steps if len(own.shared)]):
+    for stage in _stages([clique_step for clique_step in steps if len(clique_step.shared)]):
         start, tree, number, shared, added = zip(*stage, strict=True)
-        numbered = (np.array(own, np.int32) for own in (start, tree, number))
-        tables = _Step._make([*numbered, node_table(shared), node_table(added)])
+        numbered = (np.array(value, np.int32) for value in (start, tree, number))
+        tables = _CliqueStep._make([*numbered, node_table(shared), node_table(added)])
         G = jax.vmap(functools.partial(_regression, partial, k, components, name))(tables)
         vector = lax.scan(extend, vector, (tables, G))[0]
     return vector
 
 
-def _stages(steps: list[_Step]) -> list[list[_Step]]:
+def _stages(steps: list[_CliqueStep]) -> list[list[_CliqueStep]]:
     """The steps in one run, or in two if that halves the padding."""
-    sizes = np.array([(len(own.shared), len(own.added)) for own in steps]).reshape(-1, 2)
+    sizes = np.array([(len(step.shared), len(step.added)) for step in steps]).reshape(-1, 2)
     before = np.maximum.accumulate(sizes).sum(1) * np.arange(1, len(steps) + 1)
     after = np.maximum.accumulate(sizes[::-1]).sum(1) * np.arange(1, len(steps) + 1)
     costs = before[:-1] + after[-2::-1] if len(steps) > 1 else before
@@ -170,10 +176,10 @@ def _stages(steps: list[_Step]) -> list[list[_Step]]:
     return [steps[: costs.argmin() + 1], steps[costs.argmin() + 1 :]]
 
 
-def _regression(vector: Element, k: int, components: int, name: str, own: _Step) -> Array:
+def _regression(vector: Element, k: int, components: int, name: str, step: _CliqueStep) -> Array:
     """G. Its value comes from a decomposition, and its derivatives from corrections that vanish."""
-    window = Window(own.start, k, components)
-    inner, border = (window.read(vector, own.shared, nodes) for nodes in (own.shared, own.added))
+    window = Window(step.start, k, components)
+    inner, border = (window.read(vector, step.shared, nodes) for nodes in (step.shared, step.added))
     scale = unit_scale(inner)
     values, V = eigh(inner * jnp.outer(scale, scale))
     V = scale[:, None] * V
@@ -181,8 +187,8 @@ def _regression(vector: Element, k: int, components: int, name: str, own: _Step)
     def solved(inverses: Array, side: Array) -> Array:
         return chain(V, inverses.astype(V.dtype)[:, None] * chain(V.conj().T, side))
 
-    G = solved(1 / (jnp.maximum(values, 0) + SHIFT[name]), lax.stop_gradient(border))
+    G = solved(1 / (jnp.maximum(values, 0) + COMPLETION_SHIFT[name]), lax.stop_gradient(border))
     for _ in range(CORRECTIONS):
-        change = solved(values / (values**2 + NEGLIGIBLE[name] ** 2), border - chain(inner, G))
+        change = solved(values / (values**2 + ZERO_EIGENVALUE[name] ** 2), border - chain(inner, G))
         G += change - lax.stop_gradient(change)
     return G

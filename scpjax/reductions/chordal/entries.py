@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Inexact
 
 from scpjax.algebra.blocks import Element
-from scpjax.arrays import add_at, gather
+from scpjax.fusion.arrays import add_at, gather
 from scpjax.linalg.sparse.ordering import Indices
 from scpjax.reductions.chordal.absence import coordinate
 
@@ -55,8 +55,8 @@ class Window(NamedTuple):
 def node_table(lists: Sequence[Indices]) -> np.ndarray:
     """A row for each list, padded with −1."""
     table = np.full((len(lists), max([1, *map(len, lists)])), -1, np.int32)
-    for row, own in zip(table, lists, strict=True):
-        row[: len(own)] = own
+    for row, nodes in zip(table, lists, strict=True):
+        row[: len(nodes)] = nodes
     return table
 
 

@@ -12,17 +12,11 @@ from scpjax.algebra.layout import Layout
 from scpjax.algebra.orthant import HALF_LINE
 from scpjax.linalg.sparse.ordering import Indices
 from scpjax.problems import Problem, StandardProgram
-from scpjax.reductions.chordal.absence import (
-    Absence,
-    Findings,
-    coordinate,
-    entry_of,
-    findings,
-)
-from scpjax.reductions.chordal.tree import Clique, Sizes, clique_tree, padded_orders
+from scpjax.reductions.chordal.absence import Absence, Findings, coordinate, entry_of, findings
+from scpjax.reductions.chordal.tree import BlockSizes, Clique, clique_tree, padded_orders
 
 # Equal patterns must find the same plan again, or `jit` would compile once more.
-PLANS_KEPT = 32
+DECOMPOSITIONS_KEPT = 32
 
 
 class Tree(NamedTuple):
@@ -91,7 +85,7 @@ def choose_decomposition(problem: Problem) -> Decomposition | None:
     return None if found is None else _plan(found, layout)
 
 
-class _Copies(NamedTuple):
+class _CliqueRows(NamedTuple):
     """The rows of a block's cliques, in turn, as coordinates of the block or −1."""
 
     absence: Absence
@@ -102,22 +96,22 @@ class _Copies(NamedTuple):
     """The place of the parent's copy, or −1."""
 
 
-@functools.lru_cache(PLANS_KEPT)
+@functools.lru_cache(DECOMPOSITIONS_KEPT)
 def _plan(found: Findings, layout: Layout) -> Decomposition | None:
     (m, n), pattern = found.pattern.shape, found.pattern
     entries = np.delete(np.arange(len(pattern.rows)), np.frombuffer(found.is_zero, int))
     rows, columns = pattern.rows[entries], pattern.columns[entries]
-    trees = ((own, _cliques(own, found, rows, columns)) for own in found.blocks)
-    blocks = [_copies(own, cliques) for own, cliques in trees if cliques is not None]
+    trees = ((absence, _cliques(absence, found, rows, columns)) for absence in found.blocks)
+    blocks = [_copies(absence, cliques) for absence, cliques in trees if cliques is not None]
     if not blocks:
         return None
 
     is_split, in_variable = np.zeros((2, m), bool)
-    for (block, start, _), is_variable, _ in (own.absence for own in blocks):
+    for (block, start, _), is_variable, _ in (split.absence for split in blocks):
         is_split[start : start + block.dim] = True
         in_variable[start : start + block.dim] = is_variable
     rest = layout.order[~is_split[layout.order]]
-    counts = [own.absence.place.block for own in blocks]
+    counts = [split.absence.place.block for split in blocks]
     runs = [
         run._replace(copies=run.copies - counts.count(run.block))  # type: ignore[arg-type]
         for run in layout.stacked.runs
@@ -125,8 +119,8 @@ def _plan(found: Findings, layout: Layout) -> Decomposition | None:
     trees_, copying, kept = _copying(blocks, tuple(run for run in runs if run.copies))
 
     pairs = [
-        own.absence.place.sources(*entry_of(own.absence.place.working, coordinates))
-        for own, coordinates in zip(blocks, kept, strict=True)
+        split.absence.place.sources(*entry_of(split.absence.place.working, coordinates))
+        for split, coordinates in zip(blocks, kept, strict=True)
     ]
     pairs.append((np.stack([rest, rest]), np.outer([1.0, 0.0], np.ones(len(rest)))))
     sources, factors = (np.concatenate(each, axis=1) for each in zip(*pairs, strict=True))
@@ -137,7 +131,7 @@ def _plan(found: Findings, layout: Layout) -> Decomposition | None:
     free = of_column[of_column >= 0]
     if len(free) == n:
         return None
-    unused = Unused(*(own[free].astype(np.int32) for own in (columns, rows, entries)))
+    unused = Unused(*(indices[free].astype(np.int32) for indices in (columns, rows, entries)))
 
     stacked = np.empty(m, int)
     stacked[layout.order] = np.arange(m)
@@ -147,63 +141,68 @@ def _plan(found: Findings, layout: Layout) -> Decomposition | None:
     return Decomposition(trees_, pruning, copying, unused)
 
 
-def _cliques(own: Absence, found: Findings, rows: Indices, columns: Indices) -> list[Clique] | None:
-    (block, start, _), working, (m, n) = own.place, own.place.working, found.pattern.shape
+def _cliques(
+    absence: Absence, found: Findings, rows: Indices, columns: Indices
+) -> list[Clique] | None:
+    (block, start, _), working, (m, n) = absence.place, absence.place.working, found.pattern.shape
     touching = None
-    if not own.is_variable:
+    if not absence.is_variable:
         inside = (rows >= start) & (rows < start + block.dim)
         i, j, _ = entry_of(block, rows[inside].astype(int) - start)
         touching = i % working.k, j % working.k, columns[inside]
-    elif found.is_linear and not own.place.is_embedded:
+    elif found.is_linear and not absence.place.is_embedded:
         # Whole, it would be solved through its dual.
         n = min(n, m - block.dim)
-    sizes = Sizes(working.k, working.components, touching, n)
-    return clique_tree(*np.divmod(np.frombuffer(own.present, int), working.k), sizes)
+    sizes = BlockSizes(working.k, working.components, touching, n)
+    return clique_tree(*np.divmod(np.frombuffer(absence.present, int), working.k), sizes)
 
 
-def _copies(absence: Absence, cliques: list[Clique]) -> _Copies:
+def _copies(absence: Absence, cliques: list[Clique]) -> _CliqueRows:
     working = absence.place.working
-    orders = padded_orders(np.array([len(own.nodes) for own in cliques]))
+    orders = padded_orders(np.array([len(clique.nodes) for clique in cliques]))
     kinds = {order: type(working)(order) for order in np.unique(orders).tolist()}
     parts = []
-    for own, order in zip(cliques, orders.tolist(), strict=True):
-        nodes, (i, j, component) = np.resize(own.nodes, order), kinds[order].entries
+    for unpadded, order in zip(cliques, orders.tolist(), strict=True):
+        nodes, (i, j, component) = np.resize(unpadded.nodes, order), kinds[order].entries
         parts.append(
-            np.where(j < len(own.nodes), coordinate(working.k, nodes[i], nodes[j], component), -1)
+            np.where(
+                j < len(unpadded.nodes), coordinate(working.k, nodes[i], nodes[j], component), -1
+            )
         )
     clique = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    coordinates, parents = np.concatenate(parts), np.array([own.parent for own in cliques])
+    coordinates, parents = np.concatenate(parts), np.array([clique.parent for clique in cliques])
     keys, wanted = (at * (working.dim + 1) + coordinates + 1 for at in (clique, parents[clique]))
     order = np.argsort(keys)
     above = order[np.searchsorted(keys[order], wanted)]
     is_shared = (keys[above] == wanted) & (coordinates >= 0)
-    return _Copies(absence, cliques, orders, coordinates, np.where(is_shared, above, -1))
+    return _CliqueRows(absence, cliques, orders, coordinates, np.where(is_shared, above, -1))
 
 
 def _copying(
-    blocks: list[_Copies], rest: tuple[Run, ...]
+    blocks: list[_CliqueRows], rest: tuple[Run, ...]
 ) -> tuple[list[Tree], Copying, list[Indices]]:
     """With it, the coordinates of each block that are in any clique."""
     kinds: list[list[RealOrComplex]] = [
-        [type(own.absence.place.working)(order) for order in own.orders.tolist()] for own in blocks
+        [type(split.absence.place.working)(order) for order in split.orders.tolist()]
+        for split in blocks
     ]
-    layout = Layout((*(Run(kind, 1) for own in kinds for kind in own), *rest))
+    layout = Layout((*(Run(kind, 1) for of_block in kinds for kind in of_block), *rest))
     place = np.argsort(layout.order)
     trees, entries, owners, inequalities, joints, kept = [], [], [], [], [], []
     row = entry = 0
-    for own, its_kinds in zip(blocks, kinds, strict=True):
-        here = place[row : row + len(own.coordinates)]
+    for split, its_kinds in zip(blocks, kinds, strict=True):
+        here = place[row : row + len(split.coordinates)]
         first = np.cumsum([0, *(kind.dim for kind in its_kinds[:-1])])
-        trees.append(Tree(own.absence, own.cliques, here[first], own.orders))
-        owned = np.flatnonzero((own.coordinates >= 0) & (own.above < 0))
-        owned = owned[np.argsort(own.coordinates[owned])]
-        kept.append(own.coordinates[owned])
-        number = entry + np.searchsorted(kept[-1], own.coordinates)
-        entries.append(np.where(own.coordinates >= 0, number, -1))
+        trees.append(Tree(split.absence, split.cliques, here[first], split.orders))
+        owned = np.flatnonzero((split.coordinates >= 0) & (split.above < 0))
+        owned = owned[np.argsort(split.coordinates[owned])]
+        kept.append(split.coordinates[owned])
+        number = entry + np.searchsorted(kept[-1], split.coordinates)
+        entries.append(np.where(split.coordinates >= 0, number, -1))
         owners.append(here[owned])
-        inequalities.append(np.full(len(owned), not own.absence.is_variable))
-        joined = np.flatnonzero((own.above >= 0) & (not own.absence.is_variable))
-        joints.append(np.stack([here[joined], here[own.above[joined]]]))
+        inequalities.append(np.full(len(owned), not split.absence.is_variable))
+        joined = np.flatnonzero((split.above >= 0) & (not split.absence.is_variable))
+        joints.append(np.stack([here[joined], here[split.above[joined]]]))
         row, entry = row + len(here), entry + len(owned)
     others = len(place) - row
     copying = Copying(

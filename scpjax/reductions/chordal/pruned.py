@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from scpjax.arrays import sum_at, take
 from scpjax.form import Form, Point, Standard
 from scpjax.form.objective import Quadratic
+from scpjax.fusion.arrays import sum_at, take
 from scpjax.linalg.matrix import as_sparse, picked
 from scpjax.linalg.sparse import SparseMatrix
 from scpjax.reductions.chordal.plan import Decomposition

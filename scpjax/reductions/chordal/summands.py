@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array
 
 from scpjax.algebra.blocks import Element
-from scpjax.algebra.hermitian import chain
-from scpjax.parallel.batching import select
+from scpjax.fusion.matmul import chain
 from scpjax.reductions.chordal.entries import Window, node_table, unit_scale
 from scpjax.reductions.chordal.plan import Decomposition, Tree
+from scpjax.xla.branches import select
 
 # A singular matrix is factored with this many rounding units on its diagonal.
-SHIFT = {"float64": 1e6, "float32": 1e2}
+SUMMAND_SHIFT = {"float64": 1e6, "float32": 1e2}
 
 
 def summands(plan: Decomposition, owned: Element) -> list[Element]:
@@ -33,8 +33,8 @@ def summands(plan: Decomposition, owned: Element) -> list[Element]:
         trees = [t for t in plan.trees if t.absence.place.working.components == components]
         if moves := [move for tree in trees for move in _moves(tree)]:
             tables = [
-                node_table(own) if np.ndim(own[0]) else np.array(own, np.int32)
-                for own in zip(*moves, strict=True)
+                node_table(field) if np.ndim(field[0]) else np.array(field, np.int32)
+                for field in zip(*moves, strict=True)
             ]
             both = lax.scan(functools.partial(_move, components), both, tables)[0]
     return jnp.split(both, 2)
@@ -50,7 +50,11 @@ def _moves(tree: Tree) -> list[tuple]:
         others = np.flatnonzero(~np.isin(tree.cliques[giver].nodes, shared))
         return divisor, others, *side(giver, shared), *side(taker, shared)
 
-    edges = [(at, own.parent, own.shared) for at, own in enumerate(tree.cliques) if own.parent >= 0]
+    edges = [
+        (at, clique.parent, clique.shared)
+        for at, clique in enumerate(tree.cliques)
+        if clique.parent >= 0
+    ]
     up = [move(child, parent, shared, 1) for child, parent, shared in reversed(edges)]
     return up + [move(parent, child, shared, 2) for child, parent, shared in edges]
 
@@ -60,7 +64,7 @@ def _move(components: int, vector: Element, tables: list[Array]) -> tuple[Elemen
     giver, dtype = Window(start, order, components), vector.dtype
     inner = giver.read(vector, others, others)
     scale = unit_scale(inner)
-    raised = 1 + SHIFT[dtype.name] * jnp.finfo(dtype).eps
+    raised = 1 + SUMMAND_SHIFT[dtype.name] * jnp.finfo(dtype).eps
     inner = jnp.where(np.eye(len(inner), dtype=bool), raised, inner * jnp.outer(scale, scale))
     border = scale[:, None] * giver.read(vector, others, shared)
     half = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(inner), border, lower=True)

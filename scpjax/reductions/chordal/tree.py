@@ -9,17 +9,12 @@ from typing import NamedTuple, cast
 import numpy as np
 import scipy.sparse
 
-from scpjax.linalg.sparse.elimination import (
-    ENTRY_COST,
-    UPDATE_COST,
-    dense_cost,
-    symmetric_graph,
-)
+from scpjax.linalg.sparse.elimination import ENTRY_COST, UPDATE_COST, dense_cost, symmetric_graph
 from scpjax.linalg.sparse.gram.kronecker import MIN_ORDER
 from scpjax.linalg.sparse.ordering import Indices, Order, best_order, columns
 
 # A step on a real block of order k costs these multiples of k³ and k².
-CUBIC, QUADRATIC = 45.0, 1e4
+CUBIC_COST, QUADRATIC_COST = 45.0, 1e4
 # An entry of the dense Newton matrix costs this much for each block that adds to it.
 SQUARE_COST = 300.0
 # The prices that are tried for a variable which joins two cliques. A high one leaves a few large
@@ -29,7 +24,7 @@ PRICES = (0.0, *np.geomspace(3e3, 3e7, 9))
 LEAST_GAIN = 2.0
 # Cliques are padded to at most this many orders, each of which is compiled. One more must save
 # this share of the cost, and a millisecond. Below the least order a block has a slower scaling.
-MAX_ORDERS, WORTHWHILE, LEAST_ORDER = 4, 0.2, 3
+MAX_ORDERS, WORTHWHILE_SHARE, LEAST_ORDER = 4, 0.2, 3
 LEAST_SAVING = 5e7
 
 
@@ -41,7 +36,7 @@ class Clique(NamedTuple):
     parent: int
 
 
-class Sizes(NamedTuple):
+class BlockSizes(NamedTuple):
     """What the cost of a block depends on, beside its graph.
 
     Attributes:
@@ -59,10 +54,10 @@ class Sizes(NamedTuple):
         return order + self.components * order * (order - 1) / 2
 
     def cone_cost(self, order: np.ndarray) -> np.ndarray:
-        return (2 * self.components - 1) * (CUBIC * order + QUADRATIC) * order**2
+        return (2 * self.components - 1) * (CUBIC_COST * order + QUADRATIC_COST) * order**2
 
 
-def clique_tree(i: Indices, j: Indices, sizes: Sizes) -> list[Clique] | None:
+def clique_tree(i: Indices, j: Indices, sizes: BlockSizes) -> list[Clique] | None:
     """The cliques for these edges, with parents first, or None if the whole block is as cheap."""
     graph = symmetric_graph(i, j, sizes.k)
     order = cast(Order, best_order(graph, sizes.k))
@@ -79,15 +74,19 @@ def clique_tree(i: Indices, j: Indices, sizes: Sizes) -> list[Clique] | None:
     place = np.append(np.zeros(sizes.k, int), -1)
     place[kept] = np.arange(len(kept))
     below = {
-        at: sorted(own) for at, own in enumerate(columns(graph, order.nodes)) if tops[at] == at
+        at: sorted(column)
+        for at, column in enumerate(columns(graph, order.nodes))
+        if tops[at] == at
     }
-    own = np.split(np.argsort(place[tops], kind="stable"), np.cumsum(np.bincount(place[tops]))[:-1])
+    nodes_of = np.split(
+        np.argsort(place[tops], kind="stable"), np.cumsum(np.bincount(place[tops]))[:-1]
+    )
     parents = place[np.append(tops, -1)[order.parents[kept]]]
     return [
         Clique(
             np.sort(order.nodes[[*members, *below[top]]]), np.sort(order.nodes[below[top]]), int(up)
         )
-        for top, members, up in zip(kept.tolist(), own, parents, strict=True)
+        for top, members, up in zip(kept.tolist(), nodes_of, parents, strict=True)
     ]
 
 
@@ -99,18 +98,18 @@ def padded_orders(orders: Indices) -> Indices:
         return np.sort(chosen)[np.searchsorted(np.sort(chosen), orders)]
 
     def cost(chosen: list[int]) -> float:
-        return float(Sizes(0, 1, None, 0).cone_cost(padded(chosen).astype(float)).sum())
+        return float(BlockSizes(0, 1, None, 0).cone_cost(padded(chosen).astype(float)).sum())
 
     chosen = [int(orders.max())]
     while len(chosen) < MAX_ORDERS:
         more = min(([*chosen, order] for order in np.unique(orders).tolist()), key=cost)
-        if cost(chosen) - cost(more) < max(WORTHWHILE * cost(chosen), LEAST_SAVING):
+        if cost(chosen) - cost(more) < max(WORTHWHILE_SHARE * cost(chosen), LEAST_SAVING):
             break
         chosen = more
     return padded(chosen)
 
 
-def _merged(order: Order, sizes: Sizes, price: float) -> Indices:
+def _merged(order: Order, sizes: BlockSizes, price: float) -> Indices:
     """For each place in the order, the last place of the clique that it is eliminated in.
 
     Each column of the factor begins as a clique, and joins its parent's if that is cheaper.
@@ -131,7 +130,7 @@ def _merged(order: Order, sizes: Sizes, price: float) -> Indices:
     return tops
 
 
-def _cost(order: Order, sizes: Sizes, tops: Indices) -> float:
+def _cost(order: Order, sizes: BlockSizes, tops: Indices) -> float:
     """That of the cones, and of the cheaper of a dense and a sparse Newton system."""
     kept, clique, counts = np.unique(tops, return_inverse=True, return_counts=True)
     shared = sizes.dim(order.counts[kept].astype(float))
@@ -143,9 +142,12 @@ def _cost(order: Order, sizes: Sizes, tops: Indices) -> float:
         i, j, variables = sizes.touching
         places = np.argsort(order.nodes)
         where = clique[np.minimum(places[i], places[j])], variables
-        own = scipy.sparse.csr_array((np.ones(len(i)), where), (len(kept), sizes.unknowns))
+        incidence = scipy.sparse.csr_array((np.ones(len(i)), where), (len(kept), sizes.unknowns))
         children = np.bincount(clique[order.parents[kept]], shared, len(kept))
-        widths, unknowns = np.diff(own.indptr) + shared + children, sizes.unknowns + shared.sum()
+        widths, unknowns = (
+            np.diff(incidence.indptr) + shared + children,
+            sizes.unknowns + shared.sum(),
+        )
     dense = dense_cost(int(unknowns)) + SQUARE_COST * np.sum(widths**2)
     sparse = UPDATE_COST * (widths**3 - shared**3) / 6 + ENTRY_COST * widths**2 / 2
     # The rows of a small clique are eliminated one by one, and the widest clique is the dense tail.

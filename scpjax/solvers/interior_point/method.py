@@ -20,13 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from scpjax.algebra.blocks import Element
-from scpjax.arrays import or_one
 from scpjax.form import Form
 from scpjax.form.objective import Quadratic, Scalar
 from scpjax.fusion import Flag, Packed, dot, norm, together
+from scpjax.fusion.arrays import or_one
 from scpjax.linalg.matrix import Vector, transpose_times
+from scpjax.plan.plan import Plan
 from scpjax.solvers.interior_point.scaling import ConeScaling
-from scpjax.solvers.step import Candidate, Model, Residuals, Unknowns
+from scpjax.solvers.step import Candidate, LinearModel, Residuals, Unknowns
 
 # A step solves for the rates, the predictor and the corrector.
 SOLVES = 3
@@ -42,20 +43,20 @@ IMBALANCE = 100.0
 # Refinement would double the cost of a step. It begins once a step has left the residuals this
 # share above their target, and stops at the second share of them.
 SLOPPY = 0.2
-ACCURACY = 1e-4
+PATH_ACCURACY = 1e-4
 # Residuals below this share of the gap hold nothing up, whatever their target is.
 HARMLESS = 0.1
 # From this share of the tolerance in the gap on, τ stays as it is.
-SETTLED = 0.1
+FROZEN_TAU = 0.1
 # Near a solution with no kink, a step leaves less than this share of the gap.
-QUICK = 1e-2
+QUICK_STEP = 1e-2
 # Once κ outweighs τ so far, the iterate may be a certificate.
 DIVERGING = 1e3
 # How far x may go along a ray at no cost in steps. Rounding in s grows with it.
 ROOM = 300.0
 
 
-class Scalars(Packed):
+class PathScalars(Packed):
     kappa: Scalar
     first: Scalar
     """The size of s at the start, which is the unit of the primal residual."""
@@ -70,11 +71,11 @@ class Scalars(Packed):
     """Whether the rest of the pass asks for an orthogonal factorisation."""
 
 
-class State(NamedTuple):
+class PathState(NamedTuple):
     x: Vector
     s: Element
     z: Element
-    scalars: Scalars
+    scalars: PathScalars
 
     @property
     def candidate(self) -> Candidate:
@@ -85,7 +86,7 @@ class State(NamedTuple):
         return self.scalars.kappa > DIVERGING
 
 
-class Terms(Packed):
+class CourseScalars(Packed):
     mu: Scalar
     gap_residual: Scalar
     """That of the embedding's third equation."""
@@ -104,12 +105,12 @@ class Course(NamedTuple):
         primal: Ax + s − b.
     """
 
-    model: Model
+    model: LinearModel
     scaling: ConeScaling
     residuals: Unknowns
     gap_row: Unknowns
     primal: Element
-    terms: Terms
+    terms: CourseScalars
 
 
 class Lengths(Packed):
@@ -150,21 +151,22 @@ class InteriorPointMethod:
     """
 
     form: Form
+    plan: Plan
     levels: Element
     tol: Any
 
-    def start(self, is_fitted: Flag) -> State:
+    def start(self, is_fitted: Flag) -> PathState:
         """Units that `is_fitted` to an earlier iterate already have room for its x."""
         form, dtype = self.form, self.form.b.dtype
         identity = jnp.asarray(form.layout.identity, dtype)
         size = jnp.where(is_fitted, 1, self._first_slack(identity)).astype(dtype)
-        scalars = Scalars.of(dtype, kappa=size, first=size, gap=1, nominal=1, allowed=np.inf)
+        scalars = PathScalars.of(dtype, kappa=size, first=size, gap=1, nominal=1, allowed=np.inf)
         z = jnp.sqrt(self.levels) * identity
-        return State(jnp.zeros(form.A.shape[1], dtype), size * z, z, scalars)
+        return PathState(jnp.zeros(form.A.shape[1], dtype), size * z, z, scalars)
 
-    def linearise(self, state: State, at: Residuals) -> Course:
+    def linearise(self, state: PathState, at: Residuals) -> Course:
         """The scaling, and the system for the rates."""
-        (x, s, z, own), layout, b, q = state, self.form.layout, self.form.b, self._q
+        (x, s, z, scalars), layout, b, q = state, self.form.layout, self.form.b, self._q
         scaling = ConeScaling.at(layout, s, z)
         frame, inverse_weights = scaling.frame, scaling.inverse_weights
         overlap, slope, curvature, support, dual, primal, of_s, of_z, degree = together(
@@ -172,14 +174,14 @@ class InteriorPointMethod:
             *(norm(at.dual), norm(at.primal + s), norm(s), norm(z)),
             dot(self.levels, layout.identity.astype(x.dtype) ** 2),
         )
-        size = jnp.maximum(dual, primal / own.first)
-        terms = Terms.of(
+        size = jnp.maximum(dual, primal / scalars.first)
+        terms = CourseScalars.of(
             x.dtype,
-            mu=(overlap + own.kappa) / (degree + 1),
-            gap_residual=slope + support + own.kappa,
-            tau_slope=own.kappa + curvature,
-            size=jnp.maximum(size, own.nominal),
-            is_refined=size >= own.allowed,
+            mu=(overlap + scalars.kappa) / (degree + 1),
+            gap_residual=slope + support + scalars.kappa,
+            tau_slope=scalars.kappa + curvature,
+            size=jnp.maximum(size, scalars.nominal),
+            is_refined=size >= scalars.allowed,
         )
 
         least = np.where(layout.is_equality, ON_EQUALITIES[x.dtype.name], ON_CONES[x.dtype.name])
@@ -187,32 +189,39 @@ class InteriorPointMethod:
         weights = 1 / (inverse_weights + shrink * least.astype(x.dtype))
         near, far = jnp.concatenate([-at.dual, s - at.primal]), jnp.concatenate([-q, b])
         side = jnp.where(self._guess(state) > 0, near, far)
-        accuracy = jnp.where(terms.is_refined, ACCURACY * terms.size, jnp.inf)
-        model, falls = Model(frame, weights, inverse_weights, side, accuracy), own.kappa >= 1
+        accuracy = jnp.where(terms.is_refined, PATH_ACCURACY * terms.size, jnp.inf)
+        model, falls = (
+            LinearModel(frame, weights, inverse_weights, side, accuracy),
+            scalars.kappa >= 1,
+        )
         primal = frame.to_peirce(at.primal + s + jnp.where(falls, b, 0))
         residuals = jnp.concatenate([at.dual - jnp.where(falls, q, 0), primal])
         gap_row = jnp.concatenate(
-            [2 * at.gradient - q, b if layout.has_matrices else frame.to_peirce(b)]
+            [2 * at.gradient - q, frame.to_peirce(b) if self.plan.tactics.guesses_rates else b]
         )
         return Course(model, scaling, residuals, gap_row, at.primal + s, terms)
 
     def completed(self, course: Course, right_side: Unknowns) -> Course:
-        """With matrix blocks the rates' side is b itself, which is rotated only there."""
-        if not self.form.layout.has_matrices:
+        """With no guess the rates' side is b itself, which is rotated only there."""
+        if self.plan.tactics.guesses_rates:
             return course
         n = self.form.A.shape[1]
         return course._replace(gap_row=jnp.concatenate([course.gap_row[:n], right_side[n:]]))
 
-    def aim(self, state: State, course: Course, last: Direction) -> tuple[Direction, Unknowns]:
+    def next_side(
+        self, state: PathState, course: Course, last: Direction
+    ) -> tuple[Direction, Unknowns]:
         """The right side of the predictor, when `last` is blank, and then of the corrector."""
         scaling, centring = course.scaling, last.lengths.next_centring
         mu = course.terms.mu * self.levels
         target = scaling.target(state.s, state.z, centring * mu, last.correction)
-        top, bottom = ((centring - 1) * own for own in jnp.split(course.residuals, [len(state.x)]))
+        top, bottom = (
+            (centring - 1) * part for part in jnp.split(course.residuals, [len(state.x)])
+        )
         return last._replace(target=target), jnp.concatenate([top, bottom - scaling.root * target])
 
     def direct(
-        self, state: State, course: Course, last: Direction, rates: Unknowns, solution: Unknowns
+        self, state: PathState, course: Course, last: Direction, rates: Unknowns, solution: Unknowns
     ) -> Direction:
         """The direction for the `solution` of that side, and how far it may go."""
         scaling, terms, kappa = course.scaling, course.terms, state.scalars.kappa
@@ -225,12 +234,12 @@ class InteriorPointMethod:
         defect = share * terms.gap_residual + tau_target - expected * terms.tau_slope + along
         dtau = expected + defect / (terms.tau_slope - along_guess - along_rates)
         # The last equation adds up all terms, so in the end its rounding error would decide τ.
-        dtau = jnp.where((guess > 0) & (state.scalars.gap < SETTLED * self.tol), 0, dtau)
+        dtau = jnp.where((guess > 0) & (state.scalars.gap < FROZEN_TAU * self.tol), 0, dtau)
         now = before.replace(centring=centring, dtau=dtau, dkappa=tau_target - kappa * dtau)
         change = solution + (now.dtau - expected) * rates
 
         of_z = scaling.root * change[len(state.x) :]
-        if not self.form.layout.has_matrices:
+        if self.plan.tactics.guesses_rates:
             of_z += guess * now.dtau * scaling.scaled
         least = jnp.maximum(-now.dtau, -now.dkappa / kappa)
         inverse_step, correction = scaling.follow(state.s, state.z, last.target - of_z, of_z, least)
@@ -238,16 +247,18 @@ class InteriorPointMethod:
         now = now.replace(inverse_step=inverse_step, next_centring=centring)
         return Direction(change, last.target, correction, now)
 
-    def advance(self, state: State, course: Course, direction: Direction) -> State:
+    def advance(self, state: PathState, course: Course, direction: Direction) -> PathState:
         """Go most of the way to the boundary, and divide by the new τ."""
-        (x, s, z, own), frame, lengths = state, course.scaling.frame, direction.lengths
+        (x, s, z, before), frame, lengths = state, course.scaling.frame, direction.lengths
         (short, full), longest = TO_BOUNDARY, 1 / jnp.abs(lengths.inverse_step)
         most: Any = full
-        if self.form.layout.is_polyhedral:
+        if self.plan.tactics.is_piecewise_linear:
             # The pair that blocks the step may shrink as much as the predictor has shrunk all.
             # Convergence is then quadratic.
             least = jnp.finfo(x.dtype).eps ** 0.5
-            most = jnp.clip(1 - jnp.maximum(jnp.cbrt(lengths.centring), own.gap), full, 1 - least)
+            most = jnp.clip(
+                1 - jnp.maximum(jnp.cbrt(lengths.centring), before.gap), full, 1 - least
+            )
         length = jnp.minimum(1, (short + (most - short) * jnp.minimum(longest, 1)) * longest)
         tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * self._guess(state)
 
@@ -265,17 +276,17 @@ class InteriorPointMethod:
         gap = overlap / (1 + jnp.abs(support) + jnp.abs(cost))
         nominal = jnp.maximum(nominal, HARMLESS * jnp.minimum(gap, 1))
         # Far below the tolerance, residuals may trail the gap for as long as they fall.
-        trailing = jnp.minimum(QUICK * self.tol, course.terms.size / 2)
-        scalars = own.replace(
-            kappa=(own.kappa + length * lengths.dkappa) / tau,
+        trailing = jnp.minimum(QUICK_STEP * self.tol, course.terms.size / 2)
+        scalars = before.replace(
+            kappa=(before.kappa + length * lengths.dkappa) / tau,
             gap=gap,
-            is_slow=gap > QUICK * own.gap,
+            is_slow=gap > QUICK_STEP * before.gap,
             nominal=nominal,
             allowed=jnp.where(
                 course.terms.is_refined, 0, jnp.maximum((1 + SLOPPY * length) * nominal, trailing)
             ),
         )
-        return State(x, s, z, scalars)
+        return PathState(x, s, z, scalars)
 
     def _first_slack(self, identity: Element) -> Scalar | float:
         """The size of s at the start, where z = e.
@@ -285,18 +296,15 @@ class InteriorPointMethod:
         residual, unless a multiple of e is feasible. On small blocks the finish does better.
         """
         form, q = self.form, self._q
-        if form.objective.hessian(q) is not None or not form.has_large_blocks:
+        if form.objective.hessian(q) is not None or not self.plan.newton.has_large_blocks:
             return 1.0
         pull = transpose_times(form.A, identity)
         along, square = together(dot(pull, q), dot(q, q))
         return 1 + ROOM * together(norm(pull - jnp.minimum(along, 0) / or_one(square) * q))[0]
 
-    def _guess(self, state: State) -> Scalar:
-        """The multiple of the iterate that is the guess at the rates.
-
-        With matrix blocks it is zero. A guess there costs digits on problems with no interior.
-        """
-        is_near = not self.form.layout.has_matrices and state.scalars.kappa < 1
+    def _guess(self, state: PathState) -> Scalar:
+        """The multiple of the iterate that is the guess at the rates."""
+        is_near = self.plan.tactics.guesses_rates and state.scalars.kappa < 1
         return jnp.asarray(is_near, state.x.dtype)
 
     @property

@@ -1,6 +1,6 @@
 """The exponential multiplier method: Algorithm 5.1 with inexact Newton inner steps.
 
-The state holds w = ln z at the current x, never z. Each pass takes one Newton step on (28) and,
+The state holds w = ln z at the current x, never z. Each iteration takes a Newton step on (28) and,
 if that step went well, makes the update (29) and changes μ. A move of x is added to w, which is
 never rebuilt from Ax − b: that would multiply the rounding error of the residual by μ.
 

@@ -6,12 +6,13 @@ from typing import Any, cast
 import jax.numpy as jnp
 
 from scpjax.algebra.blocks import Element
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import Vector, largest
-from scpjax.parallel.batching import select
-from scpjax.solvers.multiplier.state import Scalars, State, rates
+from scpjax.solvers.multiplier.state import MultiplierScalars, MultiplierState, rates
 from scpjax.solvers.warm import Warm
+from scpjax.xla.branches import select
 
 # With data of size 1, this moves w by about 1 in the first step.
 FIRST_MU = 0.7
@@ -27,7 +28,7 @@ WARM_FLOOR = 0.13
 WARM_UPDATES = 2.5
 
 
-def first_state(form: Form, x: Vector, warm: Warm | None) -> State:
+def first_state(form: Form, x: Vector, warm: Warm | None) -> MultiplierState:
     """The first state: at `warm` if that is near, and otherwise at x."""
     layout = form.layout
     w = jnp.where(layout.is_equality, 0, -form.b)
@@ -35,14 +36,13 @@ def first_state(form: Form, x: Vector, warm: Warm | None) -> State:
     w *= COLD_SHARE / jnp.maximum(1, COLD_SHARE * peak)
     # The new primal residual is left out. The first update brings it in, with a prediction of x.
     is_near: Any = warm is not None and warm.is_near
-    spectrum = layout.decompose(
-        w if warm is None else jnp.where(is_near, warm.point.z - warm.point.s, w)
+    spectrum = Spectrum.of(
+        layout, w if warm is None else jnp.where(is_near, warm.point.z - warm.point.s, w)
     )
     left, right, mu = spectrum.left, spectrum.right, cast(Any, FIRST_MU)
-    if layout.has_matrices:
-        # A matrix of small entries may still have a large eigenvalue.
-        excess = jnp.where(is_near, 1, jnp.maximum(layout.block_max(left), 1))
-        w, left, right = w / excess, left / excess, right / excess
+    # A block of small entries may still have a large eigenvalue.
+    excess = jnp.where(is_near, 1, jnp.maximum(layout.block_max(left), 1))
+    w, left, right = w / excess, left / excess, right / excess
     if warm is not None:
         mu = jnp.where(is_near, WARM_MU / warm.change, FIRST_MU)
         left, right = (
@@ -51,12 +51,12 @@ def first_state(form: Form, x: Vector, warm: Warm | None) -> State:
         )
         x, w = select(is_near, (warm.point.x, spectrum.compose(left)), (x, w))
     spectrum = dataclasses.replace(spectrum, left=left, right=right)
-    return State(x, w, spectrum, Scalars.of(x.dtype, mu=mu))
+    return MultiplierState(x, w, spectrum, MultiplierScalars.of(x.dtype, mu=mu))
 
 
 def _logarithm(form: Form, eigenvalues: Element, mu: Scalar, change: Scalar) -> Element:
     """The eigenvalues of a w for the earlier solution, from those of its z − s."""
     z, s = jnp.maximum(eigenvalues, 0), jnp.maximum(-eigenvalues, 0)
     logarithms = jnp.log(z + WARM_FLOOR * change) - WARM_UPDATES * rates(form, mu) * s
-    logarithms = form.layout.where_nonsymmetric(lambda: z - rates(form, mu) * s, logarithms)
+    logarithms = form.layout.where_no_logarithm(lambda: z - rates(form, mu) * s, logarithms)
     return jnp.where(form.layout.is_equality, eigenvalues, logarithms)

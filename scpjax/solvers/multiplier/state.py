@@ -7,13 +7,12 @@ slack that smoothing assigns to z = exp(w), and its rates are those of (28) in s
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Form
 from scpjax.form.objective import Scalar
-from scpjax.fusion import Flag, Packed
+from scpjax.fusion import Packed
 from scpjax.linalg.matrix import Vector
 from scpjax.solvers.subproblem import penalty_rates
 
@@ -24,7 +23,7 @@ FLOOR = -30.0
 EASY_STEPS = 20
 
 
-class Scalars(Packed):
+class MultiplierScalars(Packed):
     mu: Scalar
     steps: Scalar
     """The Newton steps on (28) so far."""
@@ -34,19 +33,15 @@ class Scalars(Packed):
     """The most that μ may grow by in the update that is due, or 0 if none is."""
 
 
-class State(NamedTuple):
+class MultiplierState(NamedTuple):
     x: Vector
     w: Element
     spectrum: Spectrum
-    scalars: Scalars
+    scalars: MultiplierScalars
 
     @property
     def mu(self) -> Scalar:
         return self.scalars.mu
-
-    @property
-    def is_early(self) -> Flag:
-        return self.scalars.steps < EASY_STEPS
 
 
 def rates(form: Form, mu: Scalar) -> Element:
@@ -54,7 +49,7 @@ def rates(form: Form, mu: Scalar) -> Element:
     plain = penalty_rates(form.layout, mu)
     if form.softness is None:
         return plain
-    return jnp.where(_is_exact(form), plain, 1 / (1 / plain + form.softness.width))
+    return jnp.where(form.is_unsmoothed, plain, 1 / (1 / plain + form.softness.epsilon))
 
 
 def residual(form: Form, r: Element, spectrum: Spectrum, w: Element) -> Element:
@@ -62,10 +57,5 @@ def residual(form: Form, r: Element, spectrum: Spectrum, w: Element) -> Element:
     r = spectrum.to_peirce(r)
     if form.softness is None:
         return r
-    width, log_centre = form.softness
-    return r + jnp.where(_is_exact(form), 0, width * (spectrum.diagonal(log_centre) - w))
-
-
-def _is_exact(form: Form) -> np.ndarray:
-    """The rows that smoothing leaves as they are."""
-    return form.layout.is_equality | form.layout.is_nonsymmetric
+    epsilon, log_centre = form.softness
+    return r + jnp.where(form.is_unsmoothed, 0, epsilon * (spectrum.diagonal(log_centre) - w))

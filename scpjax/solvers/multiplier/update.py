@@ -18,15 +18,13 @@ from scpjax.linalg.iterative import IterativeFactor
 from scpjax.linalg.krylov import conjugate_gradients
 from scpjax.linalg.matrix import Vector
 from scpjax.linalg.rotated import Rotated
-from scpjax.parallel.batching import only_if
-from scpjax.solvers.multiplier.state import FLOOR, State, rates, residual
+from scpjax.solvers.multiplier.state import FLOOR, MultiplierState, rates, residual
 from scpjax.solvers.step import Factored, ridge
 from scpjax.solvers.subproblem import is_logarithm, multiplier, sensitivity
+from scpjax.xla.branches import only_if
 
-# Conjugate-gradient steps in the prediction. Early on, a short one serves where each step costs
-# a library solve or a rotation. One step is too few for an LP.
+# Conjugate-gradient steps in the prediction. One is too few for an LP.
 PREDICTION = 4
-SHORT_PREDICTION = 2
 # Those where the solves are iterative, and their preconditioner serves instead.
 ROUGH_PREDICTION = 20
 # Beyond this μ, the Newton matrix is too ill-conditioned for the dtype.
@@ -34,8 +32,8 @@ MAX_MU = {"float64": 1e10, "float32": 1e4}
 MIN_MU = 1e-10
 # A larger entry of w in a matrix block would leave too few digits in its top eigenvalues.
 MAX_EXPONENT = {"float64": 1e9, "float32": 1e4}
-# To first order an eigenvalue of w may rise by OWN_RISE, or to within BELOW_TOP of the largest.
-OWN_RISE = 0.8
+# To first order an eigenvalue of w may rise by FREE_RISE, or to within BELOW_TOP of the largest.
+FREE_RISE = 0.8
 BELOW_TOP = 1.0
 # That first-order limit never holds μ's growth below this.
 LEAST_GROWTH = 1.1
@@ -51,7 +49,7 @@ class _Attempt(Packed):
     again: Flag
 
 
-class _Plan(NamedTuple):
+class _Prediction(NamedTuple):
     """ln z, the residual and A times the predicted move `d`, in Peirce coordinates."""
 
     w: Element
@@ -61,18 +59,20 @@ class _Plan(NamedTuple):
     mu: Scalar
 
 
-def update(form: Form, factored: Factored, primal: Element, top: Scalar, state: State) -> State:
+def update(
+    form: Form, factored: Factored, primal: Element, top: Scalar, state: MultiplierState
+) -> MultiplierState:
     """If it is due: accept exp(w) as the multiplier, let μ grow, and predict the next x.
 
     `primal` is Ax − b, and `top` is the largest eigenvalue of w.
     """
     due, spectrum = state.scalars.growth > 0, state.spectrum
-    w, r, image, d, wanted = only_if(due, lambda: _plan(form, factored, primal, top, state))
+    w, r, image, d, wanted = only_if(due, lambda: _prediction(form, factored, primal, top, state))
 
     def attempt(carry: tuple[_Attempt, Element, Spectrum]) -> tuple[_Attempt, Element, Spectrum]:
         mu, share = carry[0].mu / 2, carry[0].share / 4
         moved = spectrum.from_peirce(w + rates(form, mu) * (r + share * image))
-        new = form.layout.decompose(moved, spectrum)
+        new = Spectrum.of(form.layout, moved, spectrum)
         again = (together(top_eigenvalue(new))[0] > top + MAX_RISE) & (mu > MIN_MU)
         return carry[0].replace(mu=mu, share=share, again=again), moved, new
 
@@ -82,13 +82,15 @@ def update(form: Form, factored: Factored, primal: Element, top: Scalar, state: 
         mu=jnp.where(due, last.mu, state.mu),
         inner_steps=jnp.where(due, 0, state.scalars.inner_steps),
     )
-    return State(jnp.where(due, state.x + last.share * d, state.x), w, spectrum, scalars)
+    return MultiplierState(jnp.where(due, state.x + last.share * d, state.x), w, spectrum, scalars)
 
 
-def _plan(form: Form, factored: Factored, primal: Element, top: Scalar, state: State) -> _Plan:
+def _prediction(
+    form: Form, factored: Factored, primal: Element, top: Scalar, state: MultiplierState
+) -> _Prediction:
     layout, spectrum, dtype = form.layout, state.spectrum, state.x.dtype
     eigenvalues = jnp.where(layout.is_equality, spectrum.left, jnp.maximum(spectrum.left, FLOOR))
-    eigenvalues = layout.where_nonsymmetric(lambda: jnp.maximum(spectrum.left, 0), eigenvalues)
+    eigenvalues = layout.where_no_logarithm(lambda: jnp.maximum(spectrum.left, 0), eigenvalues)
     w = spectrum.diagonal(eigenvalues)
     r = residual(form, primal, spectrum, w)
     d = _predict(form, factored, state, r)
@@ -97,7 +99,7 @@ def _plan(form: Form, factored: Factored, primal: Element, top: Scalar, state: S
         d = jnp.where(jnp.isfinite(form.objective.value(state.x + 2 * d)), d, 0)
     image = spectrum.to_peirce(form.A @ d)
 
-    room = jnp.maximum(OWN_RISE, top - BELOW_TOP - eigenvalues)
+    room = jnp.maximum(FREE_RISE, top - BELOW_TOP - eigenvalues)
     rise, reach = together(
         highest(jnp.where(is_logarithm(layout), (r + image) * layout.unit.astype(dtype) / room, 0)),
         norm(jnp.where(layout.is_half_line | layout.is_equality, 0, r + image)),
@@ -106,7 +108,7 @@ def _plan(form: Form, factored: Factored, primal: Element, top: Scalar, state: S
         state.scalars.growth * state.mu, jnp.maximum(1 / rise, LEAST_GROWTH * state.mu)
     )
     mu = jnp.minimum(mu, jnp.minimum(MAX_MU[dtype.name], MAX_EXPONENT[dtype.name] / reach))
-    return _Plan(w, r, image, d, jnp.maximum(mu, MIN_MU))
+    return _Prediction(w, r, image, d, jnp.maximum(mu, MIN_MU))
 
 
 def top_eigenvalue(spectrum: Spectrum) -> Scalar:
@@ -114,7 +116,7 @@ def top_eigenvalue(spectrum: Spectrum) -> Scalar:
     return highest(jnp.where(is_logarithm(spectrum.layout), spectrum.left, FLOOR), FLOOR)
 
 
-def _predict(form: Form, factored: Factored, state: State, r: Element) -> Vector:
+def _predict(form: Form, factored: Factored, state: MultiplierState, r: Element) -> Vector:
     """Newton's step d for the next subproblem, linearised at the present w.
 
     With τ the growth of μ and g the present gradient, it solves (H/τ + μAᵀGA)d = −g/τ − μAᵀGr.
@@ -129,9 +131,7 @@ def _predict(form: Form, factored: Factored, state: State, r: Element) -> Vector
 
     rows = multiplier(spectrum) / growth + weights * r
     side = -form.objective.gradient(state.x) / growth - A.transpose_times(rows)
-    is_cheap = form.layout.is_polyhedral and factored.factor.is_cheap
-    steps = PREDICTION if is_cheap else jnp.where(state.is_early, SHORT_PREDICTION, PREDICTION)
-    precondition = factored.factor.solve
+    precondition, steps = factored.factor.solve, PREDICTION
     if isinstance(factored.factor, IterativeFactor):
         precondition, steps = factored.factor.near.solve, ROUGH_PREDICTION
     return conjugate_gradients(

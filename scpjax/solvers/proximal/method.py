@@ -1,7 +1,7 @@
 """The proximal algorithm (11) with inexact inner solves and an adaptive μ.
 
-Each pass takes one Newton step on the current subproblem. A full step shows that the Newton model
-is good, and so ends the subproblem: its centre moves to x, and μ grows.
+Each iteration takes a Newton step on the present subproblem. A full step shows that the Newton
+model is good, and so ends the subproblem: its centre moves to x, and μ grows.
 """
 
 import dataclasses
@@ -16,28 +16,21 @@ from jaxtyping import Array, Bool, Int
 from scpjax.algebra.blocks import Element
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
-from scpjax.parallel.batching import select, when
 from scpjax.solvers.monitor import Log, Monitor, Outcome, Tolerances
 from scpjax.solvers.proximal.newton import Subproblem, newton_step
-from scpjax.solvers.proximal.program import (
-    Iterate,
-    Program,
-    Rows,
-    Sizes,
-    map_eigenvalues,
-    sizes_at,
-)
+from scpjax.solvers.proximal.program import Iterate, Program, Rows, Sizes, map_eigenvalues, sizes_at
 from scpjax.solvers.proximal.stopping import StoppingTest
 from scpjax.solvers.settings import Solver
+from scpjax.xla.branches import select, when
 
 # Up to this dimension a factored Hessian is affordable, and it is immune to ill-conditioning.
 MAX_DENSE = 1000
 # Steps without progress before giving up. Newton crosses a barrier or an exponential slowly.
-PATIENCE = 80
+PROXIMAL_PATIENCE = 80
 # μ is in units of the reciprocal of the gradient, so that the first step moves ln x by about this.
-FIRST_MU = 1.0
+FIRST_PROXIMAL_MU = 1.0
 # Beyond this, in the same units, the proximal term drowns in the rounding error of the Hessian.
-MAX_MU = {"float64": 1e12, "float32": 1e5}
+MAX_PROXIMAL_MU = {"float64": 1e12, "float32": 1e5}
 # The growth of μ after a subproblem that took one step, and after one that took more.
 FAST_GROWTH = 8.0
 SLOW_GROWTH = 2.0
@@ -45,8 +38,8 @@ SLOW_GROWTH = 2.0
 ENDGAME = 1e-3
 FINAL_GROWTH = 64.0
 # A subproblem is too hard after this many shortened steps. It gives way to one with a smaller μ.
-MAX_INNER_STEPS = 6
-RETREAT = 0.1
+MAX_SHORTENED_STEPS = 6
+PROXIMAL_RETREAT = 0.1
 # The centre's eigenvalues stay within this of the largest, in the logarithm, so that one that
 # vanished too early can return. Smaller ones are lost in rounding error.
 DEPTH = {"float64": 32.0, "float32": 16.0}
@@ -89,12 +82,14 @@ class EntropicProximal(Solver):
             Monitor(self, tolerances, self.max_steps),
         )
 
-        def step(carry: tuple[State, Log]) -> tuple[State, Log]:
+        def step(carry: tuple[ProximalState, Log]) -> tuple[ProximalState, Log]:
             state, length = method.step(carry[0])
             verdict = test.judge(state.iterate, state.z, state.sizes)
-            log = monitor.observe(carry[1].stepped(), verdict, PATIENCE)
+            log = monitor.observe(carry[1].stepped(), verdict, PROXIMAL_PATIENCE)
             error = verdict.measures.error
-            return when(log.is_running, lambda own: method.adapt(own, length, error), state), log
+            return when(
+                log.is_running, lambda stepped: method.adapt(stepped, length, error), state
+            ), log
 
         state = method.start()
         log = monitor.begin(Point(start.x, jnp.zeros_like(start.x), state.z), valid)
@@ -102,7 +97,7 @@ class EntropicProximal(Solver):
         return test.settle(monitor.outcome(log))
 
 
-class State(NamedTuple):
+class ProximalState(NamedTuple):
     iterate: Iterate
     z: Rows
     sizes: Sizes
@@ -122,13 +117,15 @@ class ProximalMethod:
     first: Iterate
     matrix_free: bool
 
-    def start(self) -> State:
+    def start(self) -> ProximalState:
         first, z = self.first, jnp.zeros_like(self.program.b)
         sizes = sizes_at(self.program, first, z, first)
-        mu, forcing = FIRST_MU / sizes.gradient, jnp.full_like(sizes.x, LOOSEST_FORCING)
-        return State(first, z, sizes, first.w, mu, z, _rho(mu, sizes), jnp.int32(0), forcing)
+        mu, forcing = FIRST_PROXIMAL_MU / sizes.gradient, jnp.full_like(sizes.x, LOOSEST_FORCING)
+        return ProximalState(
+            first, z, sizes, first.w, mu, z, _rho(mu, sizes), jnp.int32(0), forcing
+        )
 
-    def step(self, state: State) -> tuple[State, Scalar]:
+    def step(self, state: ProximalState) -> tuple[ProximalState, Scalar]:
         """The state after one Newton step, and its length."""
         subproblem = Subproblem(self.program, state.w0, state.mu, state.z0, state.rho)
         point, z, length = newton_step(
@@ -137,19 +134,19 @@ class ProximalMethod:
         sizes = sizes_at(self.program, point, z, self.first)
         return state._replace(iterate=point, z=z, sizes=sizes), length
 
-    def adapt(self, state: State, length: Scalar, error: Scalar) -> State:
+    def adapt(self, state: ProximalState, length: Scalar, error: Scalar) -> ProximalState:
         """End the subproblem if its last step shows that it is solved, or too hard."""
         forcing, sizes = jnp.minimum(LOOSEST_FORCING, jnp.sqrt(error)), state.sizes
         state = state._replace(inner_steps=state.inner_steps + 1, forcing=forcing)
         solved = length == 1
-        too_hard = (length == 0) | (state.inner_steps >= MAX_INNER_STEPS)
+        too_hard = (length == 0) | (state.inner_steps >= MAX_SHORTENED_STEPS)
         growth = jnp.where(error < ENDGAME, FINAL_GROWTH, FAST_GROWTH)
         growth = jnp.where(state.inner_steps == 1, growth, SLOW_GROWTH)
-        mu = state.mu * jnp.where(solved, growth, RETREAT)
-        mu = jnp.minimum(mu, MAX_MU[mu.dtype.name] / sizes.gradient)
+        mu = state.mu * jnp.where(solved, growth, PROXIMAL_RETREAT)
+        mu = jnp.minimum(mu, MAX_PROXIMAL_MU[mu.dtype.name] / sizes.gradient)
         return select(solved | too_hard, self._recentre(state, mu), state)
 
-    def _recentre(self, state: State, mu: Scalar) -> State:
+    def _recentre(self, state: ProximalState, mu: Scalar) -> ProximalState:
         """Begin the next subproblem of (11) at the current x."""
         layout, spectrum = self.program.layout, state.iterate.spectrum
         floor = jnp.log(state.sizes.x) - DEPTH[mu.dtype.name]

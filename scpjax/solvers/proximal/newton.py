@@ -23,11 +23,12 @@ from jaxtyping import Array
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.differences import exp_difference
 from scpjax.algebra.softening import log_omega
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.objective import Scalar
 from scpjax.linalg.matrix import largest
-from scpjax.parallel.batching import select
 from scpjax.solvers.proximal.program import Iterate, Program, Rows, Sizes, map_eigenvalues
-from scpjax.solvers.proximal.system import System
+from scpjax.solvers.proximal.system import ProximalSystem
+from scpjax.xla.branches import select
 
 T = TypeVar("T")
 
@@ -99,7 +100,9 @@ def newton_step(
     total = sizes.curvature * exp_derivative + weight
     root = jnp.sqrt(exp_derivative / total)
     delta = 1 / subproblem.rho
-    system = System(program, iterate.x, spectrum, (root, weight / total), delta, matrix_free)
+    system = ProximalSystem(
+        program, iterate.x, spectrum, (root, weight / total), delta, matrix_free
+    )
 
     residual = subproblem.residual(iterate, z)
     violation = subproblem.violation(iterate, z)
@@ -126,7 +129,7 @@ def newton_step(
         return log_omega(eigenvalues / weight + shift) - shift
 
     def move(length: Scalar) -> Step:
-        moved = map_eigenvalues(logarithm, program.layout.decompose(v + length * dv))
+        moved = map_eigenvalues(logarithm, Spectrum.of(program.layout, v + length * dv))
         return Step(Iterate.at(program.objective, moved), z + length * dz, length)
 
     def merit(step: Step) -> Scalar:

@@ -117,9 +117,9 @@ def sizes_at(program: Program, iterate: Iterate, z: Rows, start: Iterate) -> Siz
     abs_hessian_x = jnp.fmin(jnp.abs(hessian_x), secant)
     energy = jnp.fmin(jnp.abs(x @ hessian_x), jnp.abs(x) @ abs_hessian_x)
 
-    own = largest(jnp.stack([gradient, abs_hessian_x])) + least_size(start.gradient)
-    whole = jnp.maximum(own, largest(program.transpose_times(z)))
-    return Sizes(largest(x) + least_size(start.x), whole, own, abs_hessian_x, energy)
+    of_objective = largest(jnp.stack([gradient, abs_hessian_x])) + least_size(start.gradient)
+    whole = jnp.maximum(of_objective, largest(program.transpose_times(z)))
+    return Sizes(largest(x) + least_size(start.x), whole, of_objective, abs_hessian_x, energy)
 
 
 def least_size(at_start: Element) -> Scalar:
@@ -146,7 +146,7 @@ def first_iterate(program: Program, x0: Element | None, search: bool = True) -> 
             x0 = (
                 multiples[lax.while_loop(outside, lambda index: index + 1, jnp.int32(0))] * identity
             )
-    return Iterate.at(program.objective, map_eigenvalues(jnp.log, layout.decompose(x0)))
+    return Iterate.at(program.objective, map_eigenvalues(jnp.log, Spectrum.of(layout, x0)))
 
 
 def map_eigenvalues(phi: Callable[[Element], Element], spectrum: Spectrum) -> Spectrum:

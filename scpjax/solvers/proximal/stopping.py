@@ -14,6 +14,7 @@ from jax import lax
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.linalg.dense.cholesky import factor
@@ -27,7 +28,7 @@ from scpjax.solvers.proximal.program import Iterate, Program, Rows, Sizes, least
 # Along a ray, x·∇f keeps its value for −ln x, the slowest fall that still counts as unbounded.
 STEADY_FALL = 0.99
 # The relative error that the arithmetic leaves in ∇f + Aᵀz. float32 has few digits to spare.
-NOISE = {"float64": 2e-14, "float32": 1e-6}
+GRADIENT_NOISE = {"float64": 2e-14, "float32": 1e-6}
 # Rounding errors excuse a relative gap of at most this, or x could outgrow any gap.
 MAX_ROUNDING_GAP = {"float64": 1e-4, "float32": 1e-2}
 
@@ -71,10 +72,10 @@ class StoppingTest:
 
     def settle(self, outcome: Outcome) -> Outcome:
         """Give a run that missed its target the status that the promised tolerance allows."""
-        (promised, target, _), own, status = self.tolerances, outcome.measures, outcome.status
+        (promised, target, _), measures, status = self.tolerances, outcome.measures, outcome.status
         if promised == target:
             return outcome
-        error = jnp.maximum(jnp.maximum(own.primal, own.dual), own.gap)
+        error = jnp.maximum(jnp.maximum(measures.primal, measures.dual), measures.gap)
         status = jnp.where(status == Status.inaccurate, int(Status.numerical_error), status)
         short = (status == Status.numerical_error) | (status == Status.max_steps)
         for bound, code in ((math.sqrt(promised), Status.inaccurate), (promised, Status.optimal)):
@@ -91,7 +92,7 @@ class StoppingTest:
 
     def _dual_and_gap(self, iterate: Iterate, point: Point, sizes: Sizes) -> tuple[Scalar, Scalar]:
         program, gradient, (x, s, z) = self.program, iterate.gradient, point
-        noise, slope = NOISE[x.dtype.name], self._free_slope(iterate, sizes)
+        noise, slope = GRADIENT_NOISE[x.dtype.name], self._free_slope(iterate, sizes)
         # This is zero just when s is in the cone and complementary to x. The distance of s from the
         # cone, with the gap, would let a matrix x be wrong by the square root of the tolerance.
         mismatch = s - _project(program.layout, s - slope / sizes.x * x)
@@ -125,7 +126,7 @@ class StoppingTest:
 
 
 def _project(layout: Layout, v: Element) -> Element:
-    spectrum = layout.decompose(v)
+    spectrum = Spectrum.of(layout, v)
     return spectrum.compose(jnp.maximum(spectrum.left, 0))
 
 

@@ -38,7 +38,7 @@ PROBES = 8
 MAX_ITERATIONS = 1000
 
 
-class System(eqx.Module):
+class ProximalSystem(eqx.Module):
     """The system at x, factored. `first` is the first block's factor, or its diagonal stand-in."""
 
     program: Program

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from scpjax.linalg.dense.cholesky import FEW_ROWS, SMALL_ORDER, DenseFactor
+from scpjax.linalg.dense.cholesky import FEW_ROWS, DenseFactor
 from scpjax.linalg.rotated import Rotated
 from scpjax.small import dense as small
+from scpjax.small.dense import SMALL_ORDER
 
 
 def rows_and_weights(m, n, dtype=np.float64):

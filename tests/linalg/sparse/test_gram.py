@@ -7,25 +7,25 @@ import pytest
 import scipy.sparse
 
 import scpjax as sj
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg.sparse import Pattern
 from scpjax.linalg.sparse.gram import blocks as sparse_blocks
 from scpjax.linalg.sparse.gram import costs as sparse_costs
 from scpjax.linalg.sparse.gram import traces
-from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Submatrices, Sweep
+from scpjax.linalg.sparse.gram.blocks import Panels, Submatrices, Sweep
 from scpjax.linalg.sparse.gram.choice import plan, sparse_gram
 from scpjax.linalg.sparse.gram.costs import split_evenly
 from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.gram.kronecker import Kronecker
 from scpjax.linalg.sparse.gram.second_order import SparsePlusLowRank, as_half_lines
-from scpjax.linalg.sparse.gram.terms import Terms, nearest
+from scpjax.linalg.sparse.gram.terms import RankOneTerms, nearest
 from tests.programs import array_sizes
 
 ROUTES = {
-    "pairs": Pairs,
     "submatrices": Submatrices,
     "panels": Panels,
     "sweep": Sweep,
-    "low rank": lambda group: SparsePlusLowRank(group, [Pairs(as_half_lines(group))]),
+    "low rank": lambda group: SparsePlusLowRank(group, [Submatrices(as_half_lines(group))]),
     "kronecker": Kronecker,
 }
 
@@ -61,7 +61,7 @@ def assert_matches_definition(gram, A, layout, point, weights, tol=1e-11):
 
     @jax.jit
     def both(A, point, weights):
-        spectrum = layout.decompose(point)
+        spectrum = Spectrum.of(layout, point)
         return gram(A, spectrum, weights), spectrum.columns_to_peirce(A.todense())
 
     found, rotated = both(A, point, weights)
@@ -83,7 +83,7 @@ def sparse(dense):
 @pytest.mark.parametrize(
     ("route", "block", "copies", "density", "full_column"),
     [
-        ("pairs", sj.Nonnegative(1), 30, 0.2, True),
+        ("submatrices", sj.Nonnegative(1), 30, 0.2, True),
         ("submatrices", sj.Nonnegative(1), 30, 0.2, False),
         ("panels", sj.Nonnegative(1), 30, 0.2, False),
         ("submatrices", sj.ComplexSemidefinite(2), 11, 0.03, False),
@@ -126,7 +126,7 @@ def test_mixed_cones_with_shuffled_and_repeated_entries(dtype, tol):
 
 @pytest.mark.parametrize("shape", [(0, 3), (4, 3), (4, 0)])
 def test_no_entries(shape):
-    spectrum = sj.Nonnegative(shape[0]).layout.decompose(np.ones(shape[0]))
+    spectrum = Spectrum.of(sj.Nonnegative(shape[0]).layout, np.ones(shape[0]))
     gram = jax.jit(sparse_gram)(sparse(np.zeros(shape)), spectrum, np.ones(shape[0]))
     np.testing.assert_array_equal(gram, np.zeros((shape[1], shape[1])))
 
@@ -161,7 +161,7 @@ def test_weights_of_rank_one_are_their_own_nearest():
     block = sj.ComplexSemidefinite(12)
     weights = 10 ** np.random.default_rng(0).uniform(-7, 7, 12)[np.array(block.pairs)].sum(0)
     np.testing.assert_allclose(nearest(block, weights), weights, rtol=1e-12)
-    assert Terms.of(block, weights).count == 1
+    assert RankOneTerms.of(block, weights).count == 1
 
 
 def weights_of_a_derivative(rng, block, heavy):
@@ -212,7 +212,7 @@ def test_routes_follow_the_pattern():
     assert routes_for(cone, rng.permutation(cone.dim)[:2000], np.arange(2000)) == [Kronecker]
     rows = np.arange(20_000)
     assert routes_for(sj.SecondOrder(20_000), rows, rows % 500) == [SparsePlusLowRank]
-    assert routes_for(sj.Nonnegative(20_000), rows, rows % 500) == [Pairs]
+    assert routes_for(sj.Nonnegative(20_000), rows, rows % 500) == [Submatrices]
     assert routes_for(sj.Product(*[sj.SecondOrder(4)] * 5000), rows, rows % 500) == [Submatrices]
     assert routes_for(sj.Nonnegative(100), rows // 200, rows % 400) == [Panels]
 
@@ -222,7 +222,7 @@ def test_the_program_and_its_arrays_do_not_grow_with_the_number_of_cones():
         layout, n = sj.Product(*[sj.SecondOrder(4)] * copies).layout, 200
         rows = np.arange(2 * layout.dim)
         A = sj.SparseMatrix(np.ones(len(rows)), Pattern(rows // 2, rows % n, (layout.dim, n)))
-        program = jax.make_jaxpr(lambda A, v: sparse_gram(A, layout.decompose(v), v))
+        program = jax.make_jaxpr(lambda A, v: sparse_gram(A, Spectrum.of(layout, v), v))
         sizes = array_sizes(program(A, np.ones(layout.dim)))
         return len(sizes), max(sizes)
 

@@ -36,14 +36,14 @@ def test_a_numpy_vector_on_the_left_does_not_make_the_matrix_dense(monkeypatch):
     np.testing.assert_array_equal(np.ones(3) @ MATRIX, [3, 7])
 
 
-@pytest.mark.parametrize("kind", ["runs", "block"])
+@pytest.mark.parametrize("kind", ["scattered", "block"])
 def test_long_rows_and_their_gradient(kind):
     rng = np.random.default_rng(1)
-    mask = rng.random((200, 400)) < (0.5 if kind == "runs" else 0.02)
+    mask = rng.random((200, 400)) < (0.5 if kind == "scattered" else 0.02)
     mask[::3, 1::2] = True
     reference = scipy.sparse.csr_array(rng.normal(size=mask.shape) * mask)
     A, x, z = sj.SparseMatrix.from_scipy(reference), rng.normal(size=400), rng.normal(size=200)
-    assert getattr(A.pattern, kind) and (A.pattern.block is None) == (kind == "runs")
+    assert (A.pattern.block is None) == (kind == "scattered")
     by_A, by_x = jax.jit(jax.grad(lambda A, x: z @ (A @ x), (0, 1)))(A, x)
     np.testing.assert_allclose(by_A.data, z[A.pattern.rows] * x[A.pattern.columns])
     np.testing.assert_allclose(by_x, z @ reference, atol=1e-12)

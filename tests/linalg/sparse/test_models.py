@@ -9,9 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import scpjax as sj
-from scpjax.parallel.batching import lockstep
-from scpjax.pipeline.memory import plan_of
-from scpjax.pipeline.path import restate
+from scpjax.xla.routing import lockstep
 
 N = 60
 EYE = scipy.sparse.eye_array(N)
@@ -38,7 +36,7 @@ def cubes(solver, y):
 
 
 def test_the_system_is_sparse():
-    assert plan_of(restate(isotonic(jnp.asarray(DATA[0])), None, None).chain.form) is not None
+    assert sj.explain(isotonic(jnp.asarray(DATA[0]))).factor.startswith("sparse")
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,13 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 import scpjax as sj
-from scpjax.linalg.newton import NewtonSystem, sparse_plan
-from scpjax.linalg.sparse import elimination, ordering, saddle, tables
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.linalg.newton import NewtonSystem
+from scpjax.linalg.plan import NewtonPlan
+from scpjax.linalg.sparse import elimination, ordering, saddle
 from scpjax.linalg.sparse.definite import is_definite, with_transpose
-from scpjax.parallel.batching import lockstep, per_member
+from scpjax.xla.members import per_member
+from scpjax.xla.routing import lockstep
 
 N = 90
 CONE = sj.Product(
@@ -48,19 +51,18 @@ def matrices():
     return with_transpose(sj.SparseMatrix.from_scipy(G.T @ G))[0], sj.SparseMatrix.from_scipy(A)
 
 
-@pytest.mark.parametrize("route", ["one by one", "lanes", "nested loops", "accelerator"])
-def test_every_route_solves_the_system(route, kind, monkeypatch):
-    if route == "nested loops":
-        monkeypatch.setattr(tables, "MAX_UPDATES", 0)
+@pytest.mark.parametrize("route", ["one by one", "lanes", "accelerator"])
+def test_every_route_solves_the_system(route, kind):
     (P, A), layout, rng = matrices(), CONE.layout, np.random.default_rng(1)
-    plan = sparse_plan(P, A, layout).elimination
+    newton = NewtonPlan.of(P, A, layout)
+    plan = newton.sparse.elimination
     assert (0 < plan.positives < plan.tail and len(plan.panel) > 0) == (kind != "no tail")
     assert (len(plan.listed) < len(plan.rows)) == (kind == "dense panel")
 
     def solve(v, top, bottom):
-        spectrum = layout.decompose(v)
+        spectrum = Spectrum.of(layout, v)
         weights = jax.numpy.exp(spectrum.left + spectrum.right) * (np.arange(CONE.dim) != 50)
-        system = NewtonSystem.of(P, A, spectrum)
+        system = NewtonSystem.of(newton, P, A, spectrum)
         factor = system.factor(weights, 0.1)
         rotated = spectrum.columns_to_peirce(A.todense())
         return *factor.solve_saddle(system.A, top, bottom), factor.solve(top), weights, rotated

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from scpjax.algebra.blocks import Block
-from scpjax.algebra.spectrum import for_columns
-from scpjax.arrays import add_at, gather, map_blocks, sum_at, take
+from scpjax.fusion.arrays import gather, map_blocks, sum_at
+from scpjax.fusion.matmul import einsum
 from scpjax.linalg.sparse.gram.costs import (
     CHUNK,
     ELEMENT_COST,
@@ -20,9 +20,8 @@ from scpjax.linalg.sparse.gram.costs import (
     split_evenly,
 )
 from scpjax.linalg.sparse.gram.group import Group
-from scpjax.linalg.sparse.gram.products import add_squares, outer_products
+from scpjax.linalg.sparse.gram.products import add_squares
 from scpjax.linalg.sparse.gram.route import Gram, Values, Weights, Windows, loop
-from scpjax.matmul import einsum
 
 # A chunk has at least this many rows, or adding its product to the total would dominate.
 MIN_ROWS = 256
@@ -41,26 +40,6 @@ def rotation_cost(block: Block) -> float:
 def fits_densely(group: Group, width: int) -> bool:
     """Whether one copy, made dense on `width` columns, keeps memory bounded."""
     return group.block.dim * width <= max(MAX_SUBMATRIX, MAX_FILL * len(group.row) / group.copies)
-
-
-class Pairs:
-    """Short half-line rows: a list of all the pairs of entries that share a row."""
-
-    def __init__(self, group: Group) -> None:
-        partners = group.widths[group.copy]
-        self.first = np.repeat(np.arange(len(partners)), partners)
-        shift = np.arange(len(partners)) - group.local - (np.cumsum(partners) - partners)
-        self.second = np.arange(len(self.first)) + shift[self.first]
-        self.places = group.column[self.first] * group.n + group.column[self.second]
-        self.source, self.rows = group.source, group.members[group.copy]
-
-    @staticmethod
-    def cost(group: Group) -> float:
-        return SCATTER_COST * float(np.sum(group.widths**2))
-
-    def add(self, gram: Gram, values: Values, bases: Any, weights: Weights) -> Gram:
-        scaled = take(values, self.source) * take(jnp.sqrt(weights[:, 0]), self.rows)
-        return add_at(gram, self.places, take(scaled, self.first) * take(scaled, self.second))
 
 
 class _Dense:
@@ -86,7 +65,7 @@ class _Dense:
         shape = (self.size, self.block.dim, self.width)
         submatrices = sum_at(int(np.prod(shape)), target, entries).reshape(shape)
         bases, weights = gather((bases, weights), gather(self.members, chunk))
-        rotated = map_blocks(for_columns(self.block), bases, submatrices)
+        rotated = map_blocks(self.block.columns_to_peirce, bases, submatrices)
         return rotated * jnp.sqrt(weights)[:, :, None]
 
 
@@ -111,7 +90,7 @@ class Submatrices(_Dense):
     def add(self, gram: Gram, values: Values, bases: Any, weights: Weights) -> Gram:
         def step(chunk: Array, gram: Gram) -> Gram:
             factor = self.factor(chunk, values, bases, weights)
-            squares = outer_products(factor, factor)
+            squares = einsum("gsa,gsb->gab", factor, factor)
             return add_squares(gram, self.n, gather(self.columns, chunk), squares)
 
         return loop(self.count, step, gram)

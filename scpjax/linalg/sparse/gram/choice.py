@@ -18,19 +18,17 @@ from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.second_order import SecondOrder
 from scpjax.algebra.spectrum import Spectrum
-from scpjax.arrays import sum_at
-from scpjax.linalg.sparse.gram.blocks import Pairs, Panels, Submatrices, Sweep
-from scpjax.linalg.sparse.gram.costs import CHUNK, KERNEL_COST, size_classes
+from scpjax.fusion.arrays import sum_at
+from scpjax.linalg.sparse.gram.blocks import Panels, Submatrices, Sweep
+from scpjax.linalg.sparse.gram.costs import KERNEL_COST, size_classes
 from scpjax.linalg.sparse.gram.group import Group, Indices
 from scpjax.linalg.sparse.gram.kronecker import MIN_ORDER, Kronecker
-from scpjax.linalg.sparse.gram.route import Route
+from scpjax.linalg.sparse.gram.route import GramRoute
 from scpjax.linalg.sparse.gram.second_order import SparsePlusLowRank, as_half_lines
 from scpjax.linalg.sparse.matrix import Pattern, SparseMatrix
 
 # Places in the flattened result are 32-bit integers.
 MAX_COLUMNS = math.isqrt(2**31 - 1)
-# The list of pairs is a constant of the compiled program, so it must stay short.
-MAX_PAIRS = CHUNK
 # Routes that rotate back, or expand a square, round worse. They must be this much cheaper.
 ROUNDING_PENALTY = 1.5
 # One that takes weights of low rank alone leaves the multiplier method some iterations.
@@ -42,15 +40,15 @@ PLANS_KEPT = 8
 class GramPlan(NamedTuple):
     """The routes for each stack and, if positions repeat, the distinct position of each entry."""
 
-    routes: list[list[Route]]
+    routes: list[list[GramRoute]]
     merged: Indices | None
 
 
-class Choice(NamedTuple):
+class Offer(NamedTuple):
     """A cost, and what plans the routes that have it."""
 
     cost: float
-    routes: Callable[[], list[Route]]
+    routes: Callable[[], list[GramRoute]]
 
 
 def sparse_gram(A: SparseMatrix, spectrum: Spectrum, pair_weights: Element) -> Float[Array, "n n"]:
@@ -75,7 +73,9 @@ def kronecker_routes(A: Pattern, layout: Layout) -> list[list[Kronecker]]:
     """For each stack, the planned routes that take weights of low rank alone."""
     if all(stack.block.rank < MIN_ORDER for stack in layout.stacks):
         return []
-    return [[own for own in each if isinstance(own, Kronecker)] for each in plan(A, layout)[0]]
+    return [
+        [route for route in each if isinstance(route, Kronecker)] for each in plan(A, layout)[0]
+    ]
 
 
 @functools.lru_cache(PLANS_KEPT)
@@ -95,38 +95,24 @@ def gram_cost(stacks: list[Group]) -> float:
     return sum(_for_stack(group).cost for group in stacks if group.copies)
 
 
-def _for_stack(stack: Group) -> Choice:
-    choices = []
-    if stack.block.dim == 1:
-        listed = _listed_rows(stack)
-        if listed.any():
-            choices.append(_only(Pairs, stack.subset(listed)))
-        stack = stack.subset(~listed)
-    if stack.copies:
-        width = len(np.unique(stack.column))
-        in_panels, panel_cost = np.zeros(stack.copies, bool), 0.0
-        submatrix_cost = functools.partial(Submatrices.cost_of_one, stack.block)
-        for chosen in size_classes(stack.widths, submatrix_cost):
-            group = stack.subset(chosen)
-            own, shared = _for_class(group), Panels.cost(group, width)
-            if shared <= own.cost:
-                in_panels, panel_cost = in_panels | chosen, panel_cost + shared
-            else:
-                choices.append(own)
-        if in_panels.any():
-            choices.append(Choice(panel_cost, lambda: [Panels(stack.subset(in_panels))]))
+def _for_stack(stack: Group) -> Offer:
+    choices, width = [], len(np.unique(stack.column))
+    in_panels, panel_cost = np.zeros(stack.copies, bool), 0.0
+    submatrix_cost = functools.partial(Submatrices.cost_of_one, stack.block)
+    for chosen in size_classes(stack.widths, submatrix_cost):
+        group = stack.subset(chosen)
+        apart, shared = _for_class(group), Panels.cost(group, width)
+        if shared <= apart.cost:
+            in_panels, panel_cost = in_panels | chosen, panel_cost + shared
+        else:
+            choices.append(apart)
+    if in_panels.any():
+        choices.append(Offer(panel_cost, lambda: [Panels(stack.subset(in_panels))]))
     cost = sum(choice.cost for choice in choices)
-    return Choice(cost, lambda: [route for choice in choices for route in choice.routes()])
+    return Offer(cost, lambda: [route for choice in choices for route in choice.routes()])
 
 
-def _listed_rows(rows: Group) -> np.ndarray:
-    """The shortest rows, as many as a list of pairs has room for."""
-    widths, counts = np.unique(rows.widths, return_counts=True)
-    fitting = widths[np.cumsum(counts * widths**2) <= MAX_PAIRS]
-    return rows.widths <= fitting.max(initial=0)
-
-
-def _for_class(group: Group) -> Choice:
+def _for_class(group: Group) -> Offer:
     """The best route that works on each copy's own columns."""
     block = group.block
     plain = _only(Submatrices, group)
@@ -136,12 +122,12 @@ def _for_class(group: Group) -> Choice:
     if isinstance(block, SecondOrder) and SparsePlusLowRank.cost(group) < plain.cost:
         rows = _for_stack(as_half_lines(group))
         cost = SparsePlusLowRank.cost(group) + rows.cost
-        rounded.append(Choice(cost, lambda: [SparsePlusLowRank(group, rows.routes())]))
+        rounded.append(Offer(cost, lambda: [SparsePlusLowRank(group, rows.routes())]))
     if isinstance(block, RealOrComplex) and block.k >= MIN_ORDER:
-        exact.append(Choice(KRONECKER_PENALTY * Kronecker.cost(group), lambda: [Kronecker(group)]))
-    penalised = [Choice(ROUNDING_PENALTY * cost, routes) for cost, routes in rounded]
+        exact.append(Offer(KRONECKER_PENALTY * Kronecker.cost(group), lambda: [Kronecker(group)]))
+    penalised = [Offer(ROUNDING_PENALTY * cost, routes) for cost, routes in rounded]
     return min(exact + penalised, key=lambda choice: choice.cost)
 
 
-def _only(route: type, entries: Group) -> Choice:
-    return Choice(route.cost(entries), lambda: [route(entries)])  # type: ignore[attr-defined]
+def _only(route: type, entries: Group) -> Offer:
+    return Offer(route.cost(entries), lambda: [route(entries)])  # type: ignore[attr-defined]

@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from scpjax.algebra.hermitian import chain
-from scpjax.arrays import gather, map_blocks, take
+from scpjax.fusion.arrays import gather, map_blocks, take
+from scpjax.fusion.matmul import chain
 from scpjax.linalg.sparse.gram.costs import ELEMENT_COST, KERNEL_COST
 from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.gram.products import add_squares
 from scpjax.linalg.sparse.gram.route import Gram, Values, Weights, loop
-from scpjax.linalg.sparse.gram.terms import SIGNS, Terms
+from scpjax.linalg.sparse.gram.terms import TERM_SIGNS, RankOneTerms
 from scpjax.linalg.sparse.gram.traces import Chosen, Long, LowRank, Matrices, Share, Short
 
 # A block of lower order is rotated whole at least as fast.
@@ -36,7 +36,7 @@ class Kronecker:
         self.factor = phase / block.entry_scale[group.row] / (1 + (matrices.row == matrices.column))
         _, formula, chosen = _best_division(matrices)
         parts = (formula, chosen), (Long, ~chosen)
-        self.formulas = [kind(matrices, own) for kind, own in parts if own.any()]
+        self.formulas = [kind(matrices, taken) for kind, taken in parts if taken.any()]
 
     @staticmethod
     def cost(group: Group) -> float:
@@ -47,8 +47,10 @@ class Kronecker:
     def add(self, gram: Gram, values: Values, bases: Any, weights: Weights) -> Gram:
         group, square = self.group, self.squares(values, bases, weights)
         if group.copies == 1 and np.all(np.diff(group.columns[0]) == 1):
-            whole, own = gram.reshape(group.n, -1), slice(*group.columns[0, [0, -1]] + [0, 1])
-            return whole.at[own, own].set(square(jnp.zeros((), np.int32), whole[own, own])).ravel()
+            whole, span = gram.reshape(group.n, -1), slice(*group.columns[0, [0, -1]] + [0, 1])
+            return (
+                whole.at[span, span].set(square(jnp.zeros((), np.int32), whole[span, span])).ravel()
+            )
 
         def step(copy: Array, gram: Gram) -> Gram:
             return add_squares(gram, group.n, gather(group.columns, copy), square(copy))
@@ -59,13 +61,13 @@ class Kronecker:
         """A function that adds a copy's share, on the columns that touch it, to a start or zero."""
         group = self.group
         entries = take(values, group.source).astype(bases.dtype) * self.factor.astype(bases.dtype)
-        terms = map_blocks(functools.partial(Terms.of, self.block), weights)
+        terms = map_blocks(functools.partial(RankOneTerms.of, self.block), weights)
 
         def square(copy: Array, start: Share | None = None) -> Share:
             Q, (vectors, count) = gather((bases, terms), gather(group.members, copy))
 
             def add(number: Array, share: Share) -> Share:
-                w, sign = gather((vectors, SIGNS.astype(values.dtype)), number)
+                w, sign = gather((vectors, TERM_SIGNS.astype(values.dtype)), number)
                 P = chain(Q * w.astype(Q.dtype)[None], Q.conj().T)
                 for formula in self.formulas:
                     share = formula.add(share, P, entries, copy, sign)
@@ -81,7 +83,7 @@ def _best_division(matrices: Matrices) -> tuple[float, Any, Chosen]:
     """The least cost, and the formula and the matrices that it keeps from being long."""
     offers: list[tuple[float, Any, Chosen]] = [(0.0, Short, np.zeros(len(matrices.lengths), bool))]
     offers += [
-        (cost, kind, own) for kind in (Short, LowRank) for cost, own in kind.offers(matrices)
+        (cost, kind, taken) for kind in (Short, LowRank) for cost, taken in kind.offers(matrices)
     ]
-    totals = ((cost + Long.cost(matrices, ~own), kind, own) for cost, kind, own in offers)
+    totals = ((cost + Long.cost(matrices, ~taken), kind, taken) for cost, kind, taken in offers)
     return min(totals, key=lambda offer: offer[0])

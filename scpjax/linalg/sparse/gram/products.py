@@ -1,29 +1,10 @@
-"""Batches of small dense products, and their assembly into the Gram matrix."""
+"""The assembly of small dense squares into the Gram matrix."""
 
-import functools
-
-import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Integer
+from jaxtyping import Array, Float, Integer
 
-from scpjax.arrays import add_at
+from scpjax.fusion.arrays import add_at
 from scpjax.linalg.sparse.gram.route import Gram
-from scpjax.matmul import einsum
-
-# Up to this many terms, a fused sum of outer products beats a batch of matrix products.
-MAX_UNROLLED = 6
-
-
-def outer_products(
-    left: Inexact[Array, "batch terms a"], right: Inexact[Array, "batch terms b"]
-) -> Inexact[Array, "batch a b"]:
-    """The sum of the outer products of the rows of `left` and `right`."""
-    terms = left.shape[1]
-    if terms > MAX_UNROLLED:
-        return einsum("gsa,gsb->gab", left, right)
-    left, right = lax.optimization_barrier((left.swapaxes(0, 1), right.swapaxes(0, 1)))
-    products = (left[s, :, :, None] * right[s, :, None, :] for s in range(terms))
-    return functools.reduce(jnp.add, products)
 
 
 def add_squares(

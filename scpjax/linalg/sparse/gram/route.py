@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from scpjax.arrays import gather
+from scpjax.fusion.arrays import gather
 from scpjax.linalg.sparse.gram.group import Indices
 
 Gram = Float[Array, " n*n"]
@@ -16,7 +16,7 @@ Values = Float[Array, " entries"]
 Weights = Float[Array, "copies dim"]
 
 
-class Route(Protocol):
+class GramRoute(Protocol):
     """A planned way to add the share of some blocks to the flattened Gram matrix."""
 
     def add(self, gram: Gram, values: Values, bases: Any, weights: Weights) -> Gram:

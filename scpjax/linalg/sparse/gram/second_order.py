@@ -18,12 +18,12 @@ from jaxtyping import Array
 
 from scpjax.algebra.orthant import HALF_LINE
 from scpjax.algebra.second_order import directions
-from scpjax.arrays import add_at, gather, sum_at
+from scpjax.fusion.arrays import add_at, gather, sum_at
+from scpjax.fusion.matmul import einsum
 from scpjax.linalg.sparse.gram.costs import KERNEL_COST, SCATTER_COST
 from scpjax.linalg.sparse.gram.group import Group
 from scpjax.linalg.sparse.gram.products import add_squares
-from scpjax.linalg.sparse.gram.route import Gram, Route, Values, Weights, Windows, loop
-from scpjax.matmul import einsum
+from scpjax.linalg.sparse.gram.route import Gram, GramRoute, Values, Weights, Windows, loop
 
 # Up to this rank, a product costs less than adding its result to the Gram matrix.
 HEAVY_ROWS = 28
@@ -38,7 +38,7 @@ def as_half_lines(group: Group) -> Group:
 class SparsePlusLowRank:
     """Second-order cones whose rows, as half-lines, go by `row_routes`."""
 
-    def __init__(self, group: Group, row_routes: list[Route]) -> None:
+    def __init__(self, group: Group, row_routes: list[GramRoute]) -> None:
         self.group, self.row_routes = group, row_routes
         self.entries = Windows(group.copy, group.copies, group.source, group.row, group.local)
 

@@ -17,8 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from scpjax.algebra.hermitian import RealOrComplex, chain
-from scpjax.arrays import gather, sum_at
+from scpjax.algebra.hermitian import RealOrComplex
+from scpjax.fusion.arrays import gather, sum_at
+from scpjax.fusion.matmul import chain
 from scpjax.linalg.sparse.gram.costs import CHUNK, ELEMENT_COST, SCATTER_COST, split_evenly
 from scpjax.linalg.sparse.gram.group import Group, Indices, ranks, table
 from scpjax.linalg.sparse.gram.route import Windows, loop
@@ -74,10 +75,10 @@ class Matrices:
 class Short:
     """The first entry of every column against all their entries, and then the second."""
 
-    def __init__(self, own: Matrices, chosen: Chosen) -> None:
-        group, short = own.group, np.flatnonzero(chosen[own.matrix])
+    def __init__(self, matrices: Matrices, chosen: Chosen) -> None:
+        group, short = matrices.group, np.flatnonzero(chosen[matrices.matrix])
         copy, local = group.copy[short], group.local[short]
-        slot = short - np.searchsorted(own.matrix, own.matrix[short])
+        slot = short - np.searchsorted(matrices.matrix, matrices.matrix[short])
         # Columns go in chunks, by falling length, so that a chunk's own are about equally long.
         counts = table((group.copies, group.width), (copy, local), slot + 1)
         self.order = np.argsort(np.argsort(-counts, kind="stable")).astype(np.int32)
@@ -86,18 +87,20 @@ class Short:
         self.depths = -np.sort(-counts)[:, ::size]
         chunk, within = np.divmod(self.order[copy, local], size)
         shape, where = (group.copies, chunks, slot.max() + 1, size), (copy, chunk, slot, within)
-        ends = own.row[short], own.column[short]
+        ends = matrices.row[short], matrices.column[short]
         self.slots = [table(shape, where, part) for part in (short + 1, *ends)]
         self.entries = Windows(copy, group.copies, short, *ends, local)
 
     @staticmethod
-    def offers(own: Matrices) -> list[tuple[float, Chosen]]:
+    def offers(matrices: Matrices) -> list[tuple[float, Chosen]]:
         """Sets of matrices that it could take, and their costs."""
-        group, found = own.group, []
-        for most in np.unique(own.lengths).tolist():
-            pairs = own.lengths[own.lengths <= most].sum() * group.width
+        group, found = matrices.group, []
+        for most in np.unique(matrices.lengths).tolist():
+            pairs = matrices.lengths[matrices.lengths <= most].sum() * group.width
             if pairs <= group.copies * max(MAX_SPREAD * group.width**2, 4 * CHUNK):
-                found.append(((most + 1) * pairs * own.work * ELEMENT_COST, own.lengths <= most))
+                found.append(
+                    ((most + 1) * pairs * matrices.work * ELEMENT_COST, matrices.lengths <= most)
+                )
         return found
 
     def add(self, share: Share, P: Square, entries: Array, copy: Array, sign: Array) -> Share:
@@ -128,22 +131,24 @@ class LowRank:
         2 Re[(hPe′)(h′Pe) + (hPh′ᴴ)(e′ᵀPe)].
     """
 
-    def __init__(self, own: Matrices, chosen: Chosen) -> None:
-        group, taken = own.group, np.flatnonzero(chosen[own.matrix])
-        line, rank = (part[taken] for part in own.cover)
-        copy, local, row = group.copy[taken], group.local[taken], own.row[taken]
+    def __init__(self, matrices: Matrices, chosen: Chosen) -> None:
+        group, taken = matrices.group, np.flatnonzero(chosen[matrices.matrix])
+        line, rank = (part[taken] for part in matrices.cover)
+        copy, local, row = group.copy[taken], group.local[taken], matrices.row[taken]
         self.lines = table((group.copies, rank.max() + 1, group.width), (copy, rank, local), line)
-        other = row + own.column[taken] - line
-        target = (rank * group.width + local) * own.block.k + other
+        other = row + matrices.column[taken] - line
+        target = (rank * group.width + local) * matrices.block.k + other
         self.entries = Windows(copy, group.copies, taken, target, row != line)
 
     @staticmethod
-    def offers(own: Matrices) -> list[tuple[float, Chosen]]:
-        if own.lengths.max() <= MAX_COVER:
+    def offers(matrices: Matrices) -> list[tuple[float, Chosen]]:
+        if matrices.lengths.max() <= MAX_COVER:
             return []
-        group, k, sizes = own.group, own.block.k, np.zeros_like(own.lengths)
-        np.maximum.at(sizes, own.matrix, own.cover[1] + 1)
-        each = group.copies * own.work * group.width * (group.width + k) * 2 * (k + ELEMENT_COST)
+        group, k, sizes = matrices.group, matrices.block.k, np.zeros_like(matrices.lengths)
+        np.maximum.at(sizes, matrices.matrix, matrices.cover[1] + 1)
+        each = (
+            group.copies * matrices.work * group.width * (group.width + k) * 2 * (k + ELEMENT_COST)
+        )
         return [(most**2 * each, sizes <= most) for most in np.unique(sizes[sizes <= MAX_COVER])]
 
     def add(self, share: Share, P: Square, entries: Array, copy: Array, sign: Array) -> Share:
@@ -170,28 +175,31 @@ class LowRank:
 class Long:
     """It gives the whole row and column of each of its matrices."""
 
-    def __init__(self, own: Matrices, chosen: Chosen) -> None:
-        group, is_long = own.group, chosen[own.matrix]
+    def __init__(self, matrices: Matrices, chosen: Chosen) -> None:
+        group, is_long = matrices.group, chosen[matrices.matrix]
         long = np.flatnonzero(is_long)
         copy, local = group.copy[long], group.local[long]
-        number, ends = ranks(copy, local), np.append(own.row[long], own.column[long])
-        rank = ranks(np.tile(own.matrix[long], 2), ends)
-        self.count, size = int(number.max()) + 1, int(own.supports[chosen].max())
+        number, ends = ranks(copy, local), np.append(matrices.row[long], matrices.column[long])
+        rank = ranks(np.tile(matrices.matrix[long], 2), ends)
+        self.count, size = int(number.max()) + 1, int(matrices.supports[chosen].max())
         run = copy * self.count + number
         self.supports = table((group.copies * self.count, size), (np.tile(run, 2), rank), ends)
         self.places = table((group.copies, self.count), (copy, number), local)
         target = rank[: len(long)] * size + rank[len(long) :]
         self.entries = Windows(run, len(self.supports), long, target)
         # An entry of two long columns is found twice.
-        every, positions = np.arange(len(is_long)), own.column * own.block.k + own.row
+        every, positions = (
+            np.arange(len(is_long)),
+            matrices.column * matrices.block.k + matrices.row,
+        )
         self.all = Windows(group.copy, group.copies, every, positions, group.local, 2 - is_long)
 
     @staticmethod
-    def cost(own: Matrices, chosen: Chosen) -> float:
-        k, size = own.block.k, own.supports[chosen].max(initial=0)
-        reading = SCATTER_COST * len(own.row) / own.group.copies
+    def cost(matrices: Matrices, chosen: Chosen) -> float:
+        k, size = matrices.block.k, matrices.supports[chosen].max(initial=0)
+        reading = SCATTER_COST * len(matrices.row) / matrices.group.copies
         return chosen.sum() * (
-            own.work * k * (2.0 * size * (k + size) + k * ELEMENT_COST) + reading
+            matrices.work * k * (2.0 * size * (k + size) + k * ELEMENT_COST) + reading
         )
 
     def add(self, share: Share, P: Square, entries: Array, copy: Array, sign: Array) -> Share:
@@ -199,18 +207,18 @@ class Long:
         size, width = self.supports.shape[1], len(share)
 
         def row(run: Array) -> Array:
-            own, target = self.entries.read(run, entries)
-            half = sum_at(size * size, target, own).reshape(size, size)
+            values, target = self.entries.read(run, entries)
+            half = sum_at(size * size, target, values).reshape(size, size)
             strip = gather(P, gather(self.supports, run))
             product = chain(half + half.conj().T, strip)
             image = chain(strip.conj().T, product)
             terms = (a * gather(image.ravel(), positions)).real * counted.astype(share.dtype)
             # Summed so, the diagonal entry keeps its digits where P nearly annuls the column.
             inner = gather(product.T, gather(self.supports, run))
-            is_own = jnp.arange(width) == gather(self.places.ravel(), run)
-            own_half = jnp.sum(inner * inner.T).real / 2
-            return sign * jnp.where(is_own, own_half, sum_at(width, places, terms))
+            is_diagonal = jnp.arange(width) == gather(self.places.ravel(), run)
+            half_diagonal = jnp.sum(inner * inner.T).real / 2
+            return sign * jnp.where(is_diagonal, half_diagonal, sum_at(width, places, terms))
 
         rows = lax.map(row, copy * self.count + jnp.arange(self.count, dtype=np.int32))
-        own_places = gather(self.places, copy)
-        return share.at[own_places].add(rows).at[:, own_places].add(rows.T)
+        long_places = gather(self.places, copy)
+        return share.at[long_places].add(rows).at[:, long_places].add(rows.T)

@@ -1,0 +1,458 @@
+"""The one driver: `init`, then `advance` until nothing goes on, then `finish`.
+
+Each call of `advance` is a *pass* of Newton steps, and nearly every problem takes one. It returns
+early for a pause, so that the host can look in. There are two reasons for another pass. One may end
+at a point that shows its origin or its units to have been wrong, and is then repeated in better
+ones. And in a *rescue* the other method takes over from one that has failed.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple, cast
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Int
+
+from scpjax.algebra.blocks import Element
+from scpjax.form import Form, Point
+from scpjax.form.objective import Quadratic, Scalar
+from scpjax.fusion import Flag, Packed, dot, together
+from scpjax.linalg.matrix import Vector
+from scpjax.plan.restate import Restated, restricted
+from scpjax.plan.tactics import PATH, Tactics
+from scpjax.reductions.chordal.cliques import Cliques
+from scpjax.reductions.epigraphs import with_least_prices
+from scpjax.reductions.origin import Origin
+from scpjax.reductions.reduction import Chain
+from scpjax.reductions.rescaling import Fit, fit
+from scpjax.reductions.scaling import Conditioning, Scaling, choose_conditioning
+from scpjax.reductions.terms import Magnitudes
+from scpjax.solution import Solution, Status
+from scpjax.solvers.loop import MAX_REFITS, NEAR_ERROR, SHORT_PATIENCE, LoopState, NewtonLoop
+from scpjax.solvers.monitor import (
+    DATA_ROUNDING,
+    Log,
+    Measures,
+    Monitor,
+    Outcome,
+    Tolerances,
+    Verdict,
+    is_usable,
+)
+from scpjax.solvers.settings import ConeSolver, Limits
+from scpjax.solvers.stopping.judge import Judge
+from scpjax.solvers.warm import Warm
+from scpjax.xla.branches import either, select, when
+
+# The share of `max_steps` that the first of two methods may use.
+FIRST_SHARE = 0.4
+# A pass is worth repeating if its point moves some unit by this factor.
+WORTHWHILE_MOVE = 64.0
+# So is one that has passed with a variable this uncertain. See `Magnitudes.faintness`.
+UNCERTAIN = 1e-3
+
+
+class WarmStart(NamedTuple):
+    """The part of an earlier solution that a solve starts from."""
+
+    point: Point
+    status: Int[Array, ""]
+
+    @classmethod
+    def of(cls, solution: Solution) -> "WarmStart":
+        return cls(Point(solution.x, solution.s, solution.z), solution.status)
+
+
+class Pause(NamedTuple):
+    """Where a solve that the host drives is to stop for now, and what it goes on from.
+
+    Attributes:
+        is_present: False for a member that only fills up its piece, and takes no step.
+        is_first: Whether this is the first call, in which `saved` means nothing.
+        is_watched: Whether every step is measured.
+    """
+
+    is_present: Flag
+    is_first: Flag
+    until: Any
+    is_watched: Flag
+    saved: Any = None
+
+
+class Found(NamedTuple):
+    """The end of the iterations, and the units that it is stated in."""
+
+    scaling: Scaling
+    outcome: Outcome
+
+
+class Driven(NamedTuple):
+    """What was `found` so far and, after a pause, the next `Pause.saved` and a `report`."""
+
+    found: Any
+    saved: Any = None
+    report: Any = None
+
+
+class Footing(NamedTuple):
+    """How a pass sees the problem.
+
+    Attributes:
+        levels: The size of s∘z at which the central path starts, for each row.
+        cost: The q to iterate on, before scaling, for a plain cone program.
+    """
+
+    scaling: Scaling
+    origin: Origin
+    levels: Element
+    cost: Any
+
+
+class BestPoint(NamedTuple):
+    """The best point of a pass, in its units but without its origin."""
+
+    scaling: Scaling
+    verdict: Verdict
+
+
+class _Ending(Packed):
+    """How a pass has ended.
+
+    Attributes:
+        is_better: Its point is the best so far.
+        is_refuted: That is a certificate.
+        is_coarse: It is the first to pass, but leaves a variable uncertain, or one has no price.
+        is_raised: It has passed, and an epigraph variable has no price.
+        is_uneven: It has passed in units that do not suit its derivative.
+    """
+
+    is_better: Flag
+    is_refuted: Flag
+    has_failed: Flag
+    is_coarse: Flag
+    is_raised: Flag
+    is_uneven: Flag
+
+
+class DriverState(NamedTuple):
+    """The `log` has the best point of the present pass, and `result` that of all that have ended.
+
+    Attributes:
+        midway: The states of the methods in the middle of a pass, if there may be a pause in one.
+    """
+
+    footing: Footing
+    result: BestPoint
+    log: Log
+    goes_on: Flag
+    midway: Any = None
+
+    @property
+    def report(self) -> Vector:
+        """Whether it goes on, its steps, and the fields of the last `History` record."""
+        last, steps = cast(Measures, self.log.latest), self.log.progress.steps
+        entries = self.goes_on, steps, last.objective, last.primal, last.dual, last.gap
+        return jnp.stack([entry.astype(steps.dtype) for entry in entries])
+
+
+class Saved(NamedTuple):
+    """All that a solve needs in order to go on after a pause."""
+
+    conditioning: Conditioning
+    state: DriverState
+
+
+def drive(
+    solver: ConeSolver,
+    data_dtype: DTypeLike,
+    problem: Restated,
+    limits: Limits,
+    warm: WarmStart | None,
+    pause: Pause | None,
+) -> Driven:
+    """Iterate on one member, to the end or to a pause."""
+    driver = Driver.of(solver, data_dtype, problem, limits, warm, pause)
+    state, until = driver.init(), math.inf if pause is None else pause.until
+    if pause is not None:
+        saved = pause.saved.state
+        state = select(pause.is_first, state, saved._replace(midway=None))._replace(
+            midway=saved.midway
+        )
+
+    def goes_on(state: DriverState) -> Flag:
+        return state.goes_on & (state.log.progress.steps < until)
+
+    state = lax.while_loop(goes_on, functools.partial(driver.advance, until), state)
+    if pause is None:
+        return Driven(driver.finish(state))
+    # The host reads this, so it must cross the float64 boundary as one array.
+    report = state.report.astype(jnp.promote_types(data_dtype, jnp.float32))
+    return Driven(driver.finish(state), Saved(driver.conditioning, state), report)
+
+
+def blank_saved(solver: ConeSolver, data_dtype: DTypeLike, problem: Restated) -> Saved:
+    """A value of the type of `Pause.saved`."""
+    driver = Driver.of(solver, data_dtype, problem, Limits(*map(jnp.asarray, solver.split()[1])))
+    # False, unlike None, gives the log a place for its latest measures.
+    driver = dataclasses.replace(
+        driver, monitor=dataclasses.replace(driver.monitor, is_watched=False)
+    )
+    state = driver.init()
+    return Saved(driver.conditioning, state._replace(midway=driver.begin(state)[1][:-1]))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Driver:
+    """The iterations on one member.
+
+    Attributes:
+        earlier: A warm start, as a point of the form before scaling.
+    """
+
+    problem: Restated
+    conditioning: Conditioning
+    monitor: Monitor
+    earlier: WarmStart | None
+
+    @classmethod
+    def of(
+        cls,
+        solver: ConeSolver,
+        data_dtype: DTypeLike,
+        problem: Restated,
+        limits: Limits,
+        warm: WarmStart | None = None,
+        pause: Pause | None = None,
+    ) -> "Driver":
+        chain, dtype = problem.chain, problem.start.dtype
+        choose = functools.partial(choose_conditioning, data_dtype, chain, problem.start)
+        if pause is None:
+            conditioning = choose()
+        else:
+            problem = problem._replace(valid=problem.valid & pause.is_present)
+            conditioning = when(pause.is_first, lambda _: choose(), pause.saved.conditioning)
+        tol, coarseness = limits.tol.astype(dtype), chain.form.objective.coarseness
+        defaults = solver.tolerance(data_dtype), solver.tolerance(dtype, coarseness)
+        promised, target = (jnp.where(tol > 0, tol, default) for default in defaults)
+        tolerances = Tolerances(promised, target, data_dtype)
+        monitor = Monitor(
+            solver, tolerances, limits.max_steps, None if pause is None else pause.is_watched
+        )
+        return cls(
+            problem, conditioning, monitor, None if warm is None else _in_form(problem, warm)
+        )
+
+    def init(self) -> DriverState:
+        """The state before any step."""
+        footing, problem = self._first_footing(), self.problem
+        zero = jnp.zeros_like(self.chain.form.b)
+        start = Point(problem.start / footing.scaling.column, zero, zero)
+        log = self.monitor.begin(start, problem.valid)
+        return DriverState(footing, BestPoint(footing.scaling, log.best), log, problem.valid)
+
+    def advance(self, until: Any, state: DriverState) -> DriverState:
+        """Take Newton steps to the end of a pass, or until there have been `until` in all."""
+        (loop, first, end), may_pause = self.begin(state), state.midway is not None
+        if may_pause:
+            is_midway = state.log.progress.steps > state.log.progress.first_step
+            first = LoopState._make([*select(is_midway, state.midway, first[:-1]), first.log])
+        stop = jnp.minimum(end, until)
+        last = lax.while_loop(lambda now: self.monitor.goes_on(now.log, stop), loop.step, first)
+        state = state._replace(log=last.log, midway=last[:-1] if may_pause else None)
+        is_paused = may_pause and self.monitor.goes_on(last.log, end)
+        return either(is_paused, lambda: state, lambda: self._review(loop.judge.data, state))
+
+    def finish(self, state: DriverState) -> Found:
+        """The best point of all passes, with the status that it has earned."""
+        scaling, verdict = state.result
+        outcome = self.monitor.outcome(state.log._replace(best=verdict))
+        point = _normalised(scaling.extend(self.chain), outcome, scaling.cost)
+        return Found(scaling, outcome._replace(point=point))
+
+    @property
+    def chain(self) -> Chain:
+        return self.problem.chain
+
+    @property
+    def tactics(self) -> Tactics:
+        return self.problem.plan.tactics
+
+    def _first_footing(self) -> Footing:
+        form, (scaling, origin, *_) = self.chain.form, self.conditioning
+        cost = cast(Quadratic, form.objective).q if form.is_plain_conic else None
+        return Footing(scaling, origin, jnp.ones_like(form.b), cost)
+
+    def begin(self, state: DriverState) -> tuple[NewtonLoop, LoopState, Any]:
+        """The loop of a pass, its first state, and the step at which the pass must end."""
+        (scaling, origin, levels, cost), monitor, problem = (
+            state.footing,
+            self.monitor,
+            self.problem,
+        )
+        plain, log, tolerances = self.chain.form, state.log, monitor.tolerances
+        if cost is not None:
+            objective = Quadratic(cast(Quadratic, plain.objective).P, cost)
+            plain = dataclasses.replace(plain, objective=objective)
+        unmoved, x = self._scaled(plain, scaling), problem.start / scaling.column
+        form = origin.reduce(unmoved)
+        data = Magnitudes.of(form, scaling, origin, x, tolerances.data_dtype)
+        chain = self.chain.then(scaling, unmoved).then(origin, form)
+        judge = Judge(
+            problem.entry,
+            chain,
+            scaling,
+            origin,
+            unmoved,
+            data,
+            tolerances,
+            log.progress.is_fitted,
+            self.tactics,
+        )
+        loop, progress = NewtonLoop(form, problem.plan, monitor, judge, levels), log.progress
+
+        is_first, warm = progress.first_step == 0, None
+        if self.earlier is not None:
+            earlier = origin.restrict(scaling.restrict(self.earlier.point))
+            earlier = earlier._replace(s=jnp.where(form.active, earlier.s, 1))
+            warm = Warm.of(
+                form, earlier, is_usable(self.earlier.status) & is_first, tolerances.target
+            )
+        uses_path, end = cast(Any, self.tactics.has_path), cast(Any, math.inf)
+        if self.tactics.has_rescue:
+            uses_path = jnp.where(is_first, self._begins_on_path(warm), progress.uses_path)
+            # A small budget is not worth dividing: the rescue starts from nothing.
+            left = monitor.max_steps - progress.first_step
+            end = progress.first_step + jnp.maximum(FIRST_SHARE * left, SHORT_PATIENCE)
+            end = jnp.where(progress.rescued, jnp.inf, end)
+        progress = progress.replace(
+            uses_path=uses_path,
+            began_on_path=jnp.where(is_first, uses_path, progress.began_on_path),
+            is_guess=is_first & self.conditioning.has_masks,
+        )
+        log = log._replace(progress=progress)
+        return loop, loop.start(x, warm, log), end
+
+    def _scaled(self, form: Form, scaling: Scaling) -> Form:
+        form = scaling.reduce(form, lazily=False).without_inactive_rows()
+        if form.b.dtype == (data_dtype := self.monitor.tolerances.data_dtype):
+            return form
+        # Where the cost should be flat, rounded data give it a slope and a curvature of either
+        # sign. Without this ridge, Newton's method would follow them far away.
+        units = DATA_ROUNDING + math.sqrt(form.A.shape[1])
+        return dataclasses.replace(form, least_ridge=units * float(jnp.finfo(data_dtype).eps))
+
+    def _begins_on_path(self, warm: Warm | None) -> Flag | bool:
+        """Whether the interior-point method goes first.
+
+        It is indifferent to the size of a multiplier, but has no use for a warm start.
+        """
+        prefers_path: Any = self.tactics.methods[0] == PATH or self.conditioning.has_masks
+        return prefers_path & ~warm.is_near if warm and self.tactics.resumes_warm else prefers_path
+
+    def _review(self, data: Magnitudes, state: DriverState) -> DriverState:
+        """Keep the pass's point if it is the best so far, and see whether that is the end."""
+        (footing, best_so_far, log, *_), target = state, self.monitor.tolerances.target
+        (point, best), before, first = (
+            log.best,
+            best_so_far.verdict.measures,
+            self.conditioning.scaling,
+        )
+        cost, is_raised = footing.cost, cast(Any, False)
+        if cost is not None and not self.chain.is_dual:
+            cost, is_raised = with_least_prices(self.chain.form, first.cost / first.column)
+        has_passed, is_open = best.error <= target, before.error > target
+        is_refuted = ~has_passed & ~log.is_running & (log.progress.status != Status.numerical_error)
+        # The sizes within a block may be far apart while its own is 1.
+        is_flexible = bool(first.maps.is_flexible.any())
+        ending = _Ending.of(
+            point.x.dtype,
+            is_better=has_passed | is_open & (is_refuted | (best.rank < before.rank)),
+            is_refuted=is_refuted,
+            has_failed=is_open & ~has_passed & ~is_refuted,
+            is_coarse=is_open & has_passed & ((best.faintness > UNCERTAIN) | is_raised),
+            is_raised=has_passed & is_raised,
+            is_uneven=has_passed
+            & (is_flexible or jnp.maximum(best.size, best.imbalance) > WORTHWHILE_MOVE),
+        )
+        verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
+        result = select(ending.is_better, BestPoint(footing.scaling, verdict), best_so_far)
+        state = state._replace(result=result, goes_on=jnp.asarray(False))
+        needs_more = cost is not None and ending.has_failed | ending.is_coarse | ending.is_uneven
+        return when(needs_more, lambda ended: self._next(data, ended, ending, cost), state)
+
+    def _next(
+        self, data: Magnitudes, state: DriverState, ending: _Ending, cost: Vector
+    ) -> DriverState:
+        """Refit the units if the pass fell short and they would move far, or else rescue it.
+
+        With no further pass, an uneven point still gets new units, for its derivative.
+        """
+        footing, result, log, *_ = state
+        (point, best), progress = log.best, log.progress
+        is_near, has_steps = best.residual < NEAR_ERROR, progress.steps < self.monitor.max_steps
+        # The guess that the largest costs are masks was wrong.
+        is_misled = progress.is_guess & ending.has_failed & ~is_near
+        # From far away, only the interior-point method's iterate tells the size of the solution.
+        tells = (ending.is_better | (progress.refits == 0)) & (
+            not self.tactics.has_rescue or progress.uses_path
+        )
+        wants_pass = ending.is_coarse | ending.has_failed & (is_misled | is_near | tells)
+        wants_pass &= has_steps & (progress.refits < MAX_REFITS)
+
+        found = fit(data, footing.scaling, footing.origin, point, is_near, wants_pass)
+        found = select(is_misled & wants_pass, Fit.only(self.conditioning.unmasked), found)
+        scaling = footing.scaling.then(found.scaling)
+        moved = result.verdict._replace(point=found.scaling.restrict(result.verdict.point))
+        result = select(ending.is_uneven & ~wants_pass, BestPoint(scaling, moved), result)
+        # A point that fell short of so much smaller a scale is not even nearly right.
+        is_void = ending.has_failed & ending.is_better & (found.shift > WORTHWHILE_MOVE)
+        voided = result.verdict._replace(measures=best.replace(by_terms=1))
+        result = result._replace(verdict=select(is_void, voided, result.verdict))
+        origin = footing.origin.in_units(found.scaling).then(found.origin)
+        footing = Footing(
+            scaling, origin, found.levels, select(ending.is_raised, cost, footing.cost)
+        )
+
+        refits = wants_pass & (
+            (jnp.maximum(found.move, found.shift) >= WORTHWHILE_MOVE) | ending.is_raised
+        )
+        rescues = (
+            self.tactics.has_rescue & ending.has_failed & ~refits & ~progress.rescued & has_steps
+        )
+        footing = (
+            select(rescues, self._first_footing(), footing) if self.tactics.has_rescue else footing
+        )
+        log = log.reopened(
+            refits | rescues,
+            uses_path=refits | ~progress.began_on_path,
+            rescued=progress.rescued | rescues,
+            refits=progress.refits + refits,
+            is_fitted=refits & ~is_misled,
+        )
+        return DriverState(footing, result, log, refits | rescues, state.midway)
+
+
+def _in_form(problem: Restated, warm: WarmStart) -> WarmStart:
+    # To divide a matrix among its cliques is too much work for a start that will be ignored.
+    is_needed: Any = Cliques not in problem.plan.reductions or is_usable(warm.status)
+    zero = Point(problem.start, *[jnp.zeros_like(problem.chain.form.b)] * 2)
+    point = when(is_needed, lambda _: restricted(problem.entry, problem.chain, warm.point), zero)
+    return warm._replace(point=point)
+
+
+def _normalised(chain: Chain, outcome: Outcome, cost_unit: Scalar) -> Point:
+    """A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1."""
+    (x, s, z), objective, b = outcome.point, chain.form.objective, chain.form.b
+    for step in chain.steps:
+        b = step.without_padding(b) if isinstance(step, Cliques) else b
+    infeasible = outcome.status == Status.primal_infeasible
+    unbounded = outcome.status == Status.dual_infeasible
+    cost = dot(objective.q, x) if isinstance(objective, Quadratic) else 1
+    cost, support = together(cost, dot(b, z))
+    factor = -1 / (cost_unit * jnp.where(unbounded, cost, support))
+    primal_factor = jnp.where(unbounded, factor, ~infeasible)
+    dual_factor = jnp.where(infeasible, factor, ~unbounded)
+    return Point(primal_factor * x, primal_factor * s, dual_factor * z)

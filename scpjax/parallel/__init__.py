@@ -1,1 +1,0 @@
-"""How a batch runs: the batch rule, and the split over devices."""

@@ -1,0 +1,1 @@
+"""Every choice that a solve makes from its structure, made once on the host."""

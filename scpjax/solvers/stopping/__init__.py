@@ -1,0 +1,1 @@
+"""When a point is optimal, and when it is a certificate."""
