@@ -88,7 +88,7 @@ def count_solves(jaxpr):
     """How many operations go through a batch's members and return the measures of a point."""
     total = 0
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        if equation.primitive.name == "scpjax_per_member":
+        if equation.primitive.name == "scpjax_routed":
             total += any(
                 result.aval.shape[-1:] == (len(Measures.names),) for result in equation.outvars
             )

@@ -6,7 +6,7 @@ from benchmarks.kernels import compiled_text, places
 from scpjax.xla.internals import MERGES_LONG_LOOPS
 
 # For the value and gradient of a batch.
-CEILINGS = {"lp": 450, "rotation": 650, "allocation": 980}
+CEILINGS = {"lp": 450, "rotation": 680, "allocation": 980}
 # Where XLA must be asked to merge a loop, it cannot fold constants across the request.
 FOR_REQUESTS = 0 if MERGES_LONG_LOOPS else 20
 

@@ -116,7 +116,8 @@ def linearise(
     weights = form.off_cone(1, derivative.pair_weights)
     # Smoothing leaves no flat direction that was not there in the data.
     s = point.s if form.softness is None else 0 * point.s
-    doubt = doubt_at(form.layout, s, point.z, form.A.shape[::-1], data_dtype)
+    residuals = form.conditions(point)[:2] if form.is_plain_conic else ()
+    doubt = doubt_at(form.layout, s, point.z, form.A.shape[::-1], data_dtype, residuals)
     system = DerivativeSystem(hessian, form.A, derivative.spectrum, weights, doubt, newton)
     return derivative, lax.stop_gradient(system)
 

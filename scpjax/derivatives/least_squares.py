@@ -70,7 +70,13 @@ class _Scalars(Packed):
 
 
 def least_squares(
-    times: Operator, regularised: Operator, right_side: Vector, unit: Vector, n: int, doubt: Any
+    times: Operator,
+    regularised: Operator,
+    right_side: Vector,
+    unit: Vector,
+    n: int,
+    doubt: Any,
+    flat: Any = 0.0,
 ) -> Solved:
     """Solve, leaving out the part of the right side that has no solution.
 
@@ -79,6 +85,7 @@ def least_squares(
         n: The first so many unknowns are dx.
         doubt: For each row, the error of the matrix itself. A residual of that share of dx may come
             from a singular value that should be zero, and to resolve it would be wrong.
+        flat: What a sweep takes off along a singular value of the size of that error.
     """
     dtype, (size,) = unit.dtype, together(norm(unit * right_side))
     side, is_dx = unit * right_side / or_one(size), np.arange(len(unit)) < n
@@ -94,7 +101,8 @@ def least_squares(
         # The solve's own errors come off in full, and are new at each sweep. A slow part is not.
         is_noise = (jnp.abs(slope) <= 2 * (square + last.taken)) & (2 * overlap < square)
         is_noise &= ~is_quick & (last.square == 0) & (square <= ROUGHEST**2 * whole)
-        is_singular = is_noise | (square <= SINGULAR[dtype.name] ** 2 * whole)
+        least = jnp.where(last.error <= MAX_ERROR[dtype.name], jnp.minimum(flat, ROUGHEST), 0)
+        is_singular = is_noise | (square <= jnp.maximum(least, SINGULAR[dtype.name]) ** 2 * whole)
         is_plain = is_quick | is_singular | last.is_explained
         is_plain |= slope**2 <= STAGNANT**2 * square * whole
         beta = jnp.where(is_plain | (last.square == 0), 0, -overlap / last.square)
@@ -114,9 +122,8 @@ def least_squares(
         # An exact matrix may have singular values that a small residual still hides.
         is_explained = is_within & ((excess < error) | (error <= ENOUGH * noise))
         # The least unknowns may be those that matter, so sweeps go on for as long as they gain.
-        is_done = (
-            is_explained & ((error <= ENOUGH * noise) | (error > last.error / 2)) | is_singular
-        )
+        has_stalled = (error > last.error / 2) & ~is_quick
+        is_done = is_explained & ((error <= ENOUGH * noise) | has_stalled) | is_singular
         now = now.replace(
             count=last.count + 1,
             null_in_direction=null,

@@ -13,6 +13,7 @@ That is relative to each unknown. The units are those of the solution. In them a
 The diagonal of the Newton system gains δ times these.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -93,13 +94,21 @@ def _solve(system: DerivativeSystem, right_side: Vector) -> Solved:
         dx, dz = factor.solve_saddle(newton.A, top, bottom)
         return jnp.concatenate([dx, dz - bottom])
 
-    return least_squares(times, regularised, right_side, unit, n, system.doubt)
+    flat = system.doubt[0] / delta if n else 0.0
+    return least_squares(times, regularised, right_side, unit, n, system.doubt, flat)
 
 
 def doubt_at(
-    layout: Layout, s: Element, z: Element, lengths: tuple[int, ...], data_dtype: DTypeLike
+    layout: Layout,
+    s: Element,
+    z: Element,
+    lengths: tuple[int, ...],
+    data_dtype: DTypeLike,
+    residuals: tuple = (),
 ) -> Vector:
     """The error of the system at a solution, in the `lengths` rows of each kind.
+
+    The central path leaves that error in s∘z, and the exact finish in the relative `residuals`.
 
     Dependent constraints and flat directions are so only for exact data and at the exact solution.
     With linear rows alone the system does not depend on the solution's error.
@@ -108,8 +117,9 @@ def doubt_at(
     error: Any = jnp.zeros((), s.dtype)
     if layout.is_curved.any():
         s, z = (jnp.where(layout.is_curved, v, 0) for v in (s, z))
-        product, size = together(norm(layout.misalignment(s, z)), norm(z - s))
-        error = product / or_one(size**2)
+        product, size, balances = together(norm(layout.misalignment(s, z)), norm(z - s), residuals)
+        errors = (together(balance.relative)[0] for balance in balances)
+        error = functools.reduce(jnp.maximum, errors, product / or_one(size**2))
     of_rows = jnp.clip(jnp.sqrt(error), rounding, MOST_DOUBT)
     of_columns = jnp.minimum(FLAT * error, MOST_DOUBT)
     return jnp.where(np.arange(sum(lengths)) < lengths[0], of_columns, of_rows)

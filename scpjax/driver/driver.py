@@ -396,7 +396,7 @@ class Driver:
         # The guess that the largest costs are masks was wrong.
         is_misled = progress.is_guess & ending.has_failed & ~is_near
         # From far away, only the interior-point method's iterate tells the size of the solution.
-        tells = (ending.is_better | (progress.refits == 0)) & (
+        tells = (ending.is_better | ~progress.is_fitted) & (
             not self.tactics.has_rescue or progress.uses_path
         )
         wants_pass = ending.is_coarse | ending.has_failed & (is_misled | is_near | tells)

@@ -148,6 +148,12 @@ class Magnitudes:
         rows = self.maps.spread(self.abs_A @ x + data.rows)
         return Sides(rows, hessian_times(self.abs_P, x) + data.columns + pull)
 
+    def forces(self, z: Element) -> Vector:
+        """Roughly the terms of each column, at an x of size 1."""
+        bends = 0 if self.abs_P is None else diagonal(self.abs_P)
+        pull = transpose_times(self.abs_A, jnp.abs(self.maps.turned(z)))
+        return bends + self.abs_b_q.columns + pull
+
     def at(self, point: Point) -> Terms:
         layout, (s, z) = self.form.layout, (jnp.abs(self.maps.turned(v)) for v in point[1:])
         rows, columns = self.sums(jnp.abs(point.x), z, self.abs_b_q)

@@ -18,7 +18,7 @@ from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
 from scpjax.linalg.newton import NewtonSystem
 from scpjax.plan.plan import Plan
-from scpjax.reductions.terms import LEAST_RESIDUAL
+from scpjax.reductions.terms import ALIKE, LEAST_RESIDUAL
 from scpjax.solvers.finish import Finish, FinishState
 from scpjax.solvers.interior_point.method import SOLVES, Direction, InteriorPointMethod
 from scpjax.solvers.monitor import Log, Monitor, Verdict
@@ -134,7 +134,7 @@ class NewtonLoop:
                 scalars=path_state.scalars.replace(is_careful=is_careful)
             )
         is_careful = is_careful is not False and is_careful & on_path
-        factored = self._factored(at.x, model, is_careful, finishing)
+        factored = self._factored(at, model, is_careful, finishing)
         solution, direction = self._solve(factored, on_path, path_state, course)
 
         step = only_if(_negated(on_path), lambda: NewtonStep.of(form, at, model.frame, solution))
@@ -168,10 +168,15 @@ class NewtonLoop:
             | state.path.scalars.is_slow & (iterate.gap < self.inner_tol)
         )
 
-    def _factored(self, x: Vector, model: LinearModel, is_careful: Any, finishing: Any) -> Factored:
-        form, tactics = self.form, self.tactics
-        system = NewtonSystem.of(self.newton, form.objective.hessian(x), form.A, model.frame)
-        shift = ridge(form) + (0 if model.damping is None else model.damping)
+    def _factored(
+        self, at: Residuals, model: LinearModel, is_careful: Any, finishing: Any
+    ) -> Factored:
+        form, tactics, share = self.form, self.tactics, cast(Any, 1)
+        system = NewtonSystem.of(self.newton, form.objective.hessian(at.x), form.A, model.frame)
+        if form.least_ridge and form.is_plain_conic:
+            # A column's rounding errors are those of its terms. More would pin a faint variable.
+            share = jnp.minimum(ALIKE * self.judge.data.forces(at.z), 1)
+        shift = ridge(form, share) + (0 if model.damping is None else model.damping)
         # A trial may fail, and is not worth many iterations.
         factor = system.factor(
             model.weights,
@@ -233,13 +238,13 @@ class NewtonLoop:
 
         def measure(log: Log) -> Log:
             verdict = self.judge(*candidate[:2])
-            patience = self._patience(log, verdict, finishing | is_undecided)
+            patience = self._patience(log, verdict, is_undecided)
             return monitor.observe(log, verdict, patience, finishing, is_undecided)
 
         return when(due, measure, log)
 
-    def _patience(self, log: Log, verdict: Verdict, after_trial: Any) -> Any:
-        """The steps without progress that end a pass. `after_trial`, the path may be far behind."""
+    def _patience(self, log: Log, verdict: Verdict, is_undecided: Any) -> Any:
+        """The steps without progress that end a pass."""
         progress = log.progress
         is_alone = not self.tactics.has_path or progress.rescued
         patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
@@ -254,11 +259,10 @@ class NewtonLoop:
             found.size > OUT_OF_SCALE
         )
         patience = jnp.where(may_refit & (progress.refits < MAX_REFITS), BRIEF_PATIENCE, patience)
-        is_lost = (progress.residual < NEAR_ERROR) & (
-            found.residual > LOST_GROWTH * jnp.maximum(progress.residual, tol)
-        )
-        is_over = progress.uses_path & is_lost | progress.is_guess & (found.size > OUT_OF_SCALE)
-        return jnp.where(is_over & _negated(after_trial), 0, patience)
+        # After a trial that `is_undecided`, the path may just be far behind it.
+        is_lost = progress.uses_path & (progress.residual < NEAR_ERROR) & _negated(is_undecided)
+        is_lost &= found.residual > LOST_GROWTH * jnp.maximum(progress.residual, tol)
+        return jnp.where(is_lost | progress.is_guess & (found.size > OUT_OF_SCALE), 0, patience)
 
 
 def _negated(flag: Any) -> Any:

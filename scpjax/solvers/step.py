@@ -117,5 +117,6 @@ class NewtonStep(NamedTuple):
         return cls(dx, image, Candidate(x, z, gap))
 
 
-def ridge(form: Form) -> float:
-    return RIDGE[form.b.dtype.name] + form.least_ridge
+def ridge(form: Form, share: Vector | float = 1.0) -> Any:
+    """With this `share` of what rounded data call for."""
+    return RIDGE[form.b.dtype.name] + share * form.least_ridge

@@ -38,7 +38,7 @@ def gradients_of(*arguments, **options):
 def test_softmax_with_a_long_tail_or_a_mask(dtype):
     x, scores = cp.Variable(12), cp.Parameter(12)
     problem = cp.Problem(cp.Maximize(scores @ x + cp.sum(cp.entr(x))), [cp.sum(x) == 1])
-    values = [[0, 1, *[-k] * 10] for k in (20, 40, 700, 1e4, 1e7, 1e9, 1e30)]
+    values = [[0, 1, *[-k] * 10] for k in (20, 40, 700, 1e4, *np.logspace(7, 9, 21), 1e30)]
     values += [[0, 1, *[-10] * 9, -40], [*np.linspace(1, -1, 11), -1e9]]
     p = scipy.special.softmax(values, axis=1)
     expected = p[:, :1] * (np.eye(12)[0] - p)
@@ -190,7 +190,7 @@ def test_a_large_solution_is_not_taken_for_none():
 def test_poisson_regression_on_large_counts():
     X, counts, beta = np.c_[np.ones(4), [-1.5, -0.5, 0.5, 1.5]], cp.Parameter(4), cp.Variable(2)
     problem = cp.Problem(cp.Maximize(counts @ X @ beta - cp.sum(cp.exp(X @ beta))))
-    means = np.array([1e3, 1e7, 1e8, 1e10])
+    means = np.logspace(3, 11, 17)
     values = np.outer(means, np.exp(0.5 * X[:, 1]))
     status, entries, gradients = solved(problem, counts, beta, values)
     assert np.all(status == sj.Status.optimal)

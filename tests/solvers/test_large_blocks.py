@@ -55,11 +55,15 @@ def test_conjugate_gradients_give_the_derivative_and_a_warm_start():
 
     run, h = jax.jit(jax.value_and_grad(read, has_aux=True)), 1e-4
     (_, cold), gradient = run(problem.b, cold_start(problem, sj.Automatic()))
-    (above, warm), (below, _) = (run(problem.b + own * direction, cold)[0] for own in (h, -h))
+    ((above, warm), warm_gradient), ((below, _), _) = (
+        run(problem.b + step * direction, cold) for step in (h, -h)
+    )
     assert (
         warm.status == sj.Status.optimal and 2 * warm.stats.newton_steps < cold.stats.newton_steps
     )
     assert_allclose(gradient @ direction, (above - below) / (2 * h), 1e-2)
+    # x is not unique, and the exact finish leaves a singular value that only rounding sets.
+    assert np.linalg.norm(warm_gradient - gradient) < 1e-2 * np.linalg.norm(gradient)
 
 
 def test_a_careful_factor_resolves_what_the_normal_equations_lose():

@@ -1,5 +1,7 @@
 """The accelerator's route through a batch, as far as it can be checked without one."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +65,7 @@ def unbatched_kernels(found):
     ("family", "solve", "dtype", "wanted"),
     [
         (FAMILY, jax.vmap(sj.solve), np.float64, {"cusolver_potrf_ffi"}),
-        (LARGE, sj.solve_batch, np.float32, KERNELS),
+        (LARGE, functools.partial(sj.solve_batch, chunk_size=MARKED), np.float32, KERNELS),
     ],
 )
 def test_cuda_gets_a_library_only_for_large_matrices_and_no_host_callback(

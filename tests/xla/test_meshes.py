@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
-from tests.precision.test_stages import exact, staged
 
 import scpjax as sj
+from tests.xla.test_precision import exact, staged
 
 SPLIT, WHOLE = PartitionSpec("batch"), PartitionSpec()
 POINTS, SHIFT = np.float32([[1, -4], [9, 2], [-3, 5], [6, 7]]), np.float32([0.5, 3])
@@ -22,7 +22,7 @@ POINTS, SHIFT = np.float32([[1, -4], [9, 2], [-3, 5], [6, 7]]), np.float32([0.5,
 
 def test_on_two_devices():
     root = pathlib.Path(__file__).parents[2]
-    command = [sys.executable, "-m", "tests.precision.test_meshes"]
+    command = [sys.executable, "-m", "tests.xla.test_meshes"]
     run = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=380)
     assert run.returncode == 0 and "checked" in run.stdout, run.stderr
 

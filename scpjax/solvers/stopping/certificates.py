@@ -22,7 +22,7 @@ from scpjax.solvers.monitor import CERTIFICATE_TOL, on_scale
 from scpjax.xla.branches import when
 
 # A gain is small below this share of its size. See `Proof.error`.
-SLIGHT, MAX_ALLOWANCE = 1e-3, {"float64": 1e4, "float32": 1.0}
+SLIGHT, MAX_ALLOWANCE = 1e-4, {"float64": 1e4, "float32": 1.0}
 # An entry does not matter below this power of the relative defect.
 NEGLIGIBLE_POWER = 2 / 3
 

@@ -104,7 +104,7 @@ class Judge:
         infeasibility, unboundedness = certificate_errors(data, ray, as_proofs, rounding)
         measures = Measures.of(
             x.dtype,
-            **self._in_norm(point, image, stated, scaled),
+            **self._in_norm(point, at, image, stated, scaled),
             **self._summary(by_terms, len(x)),
             infeasibility=infeasibility,
             unboundedness=unboundedness,
@@ -189,24 +189,26 @@ class Judge:
         }
 
     def _in_norm(
-        self, point: Point, image: Element, stated: Conditions, scaled: Conditions
+        self, point: Point, at: Terms, image: Element, stated: Conditions, scaled: Conditions
     ) -> dict[str, Scalar]:
         """The usual relative residuals and gap, on the caller's data and on the scaled form."""
         form, (x, s, z), (in_b, in_q) = self.chain.form, point, self.data.noise
         (promised, target, data_dtype), is_dual = self.tolerances, self.chain.is_dual
         rounding = self.tolerances.rounding(x.dtype)
-        primal, dual, scaled_primal, scaled_dual, *doubts, overlap, of_x, of_z, moved = together(
+        # A huge price multiplies the rounding error of its row.
+        least = LEAST_RESIDUAL["float64"]
+        priced = jnp.abs(self.origin.z) * (in_b + least * (1 + jnp.abs(image)))
+        priced += least * at.z * at.sums.rows
+        primal, dual, scaled_primal, scaled_dual, *doubts, overlap, of_x, of_z, noise = together(
             *(stated.primal.relative, stated.dual.relative, *_guarded(form, scaled, in_b, in_q)),
             *(dot(rounding * jnp.abs(form.b) + in_b, jnp.abs(z)), dot(in_q, jnp.abs(x))),
-            *(dot(s, z), norm(x), norm(z)),
-            dot(jnp.abs(self.origin.z), in_b + LEAST_RESIDUAL["float64"] * (1 + jnp.abs(image))),
+            *(dot(s, z), norm(x), norm(z), total(priced)),
         )
         # The difference of the objectives may vanish by cancellation while sᵀz does not.
         scaled_gap = jnp.maximum(scaled.gap - sum(doubts), overlap) / scaled.gap_size
-        # A huge price multiplies the rounding error of its row.
         gap, left = (
             jnp.maximum(stated.gap - known, 0) / stated.gap_size
-            for known in (0, moved * self.scaling.cost)
+            for known in (0, noise * self.scaling.cost)
         )
         if form.softness is not None:
             gap = left = scaled_gap = jnp.zeros_like(gap)
