@@ -51,6 +51,7 @@ def _interior(rng: np.random.Generator, cone: sj.Cone, size: int, dual: bool) ->
 RANDOM_FAMILIES = {
     "lp": RandomFamily(30, sj.Product(sj.Zero(5), sj.Nonnegative(60))),
     "qp": RandomFamily(30, sj.Product(sj.Zero(5), sj.Nonnegative(60)), quadratic=True),
+    "qp4": RandomFamily(4, sj.Nonnegative(10), quadratic=True),
     "qp10": RandomFamily(10, sj.Product(sj.Zero(2), sj.Nonnegative(20)), quadratic=True),
     "socp": RandomFamily(30, sj.Product(sj.Zero(5), sj.Nonnegative(10), *[sj.SecondOrder(6)] * 10)),
     "sdp5": RandomFamily(8, sj.Semidefinite(5)),

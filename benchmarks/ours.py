@@ -10,7 +10,6 @@ import scpjax as sj
 from benchmarks.peers.entrant import Answer, Task, place, structure
 from scpjax.cli.arguments import SOLVERS
 from scpjax.linalg.sparse import Pattern
-from scpjax.xla.routing import lockstep
 
 
 class Scpjax:
@@ -65,6 +64,9 @@ class Lockstep(Scpjax):
     """The same by an accelerator's route, on any device."""
 
     def solve(self, data: tuple[Any, ...], previous: sj.Solution | None) -> Any:
+        # `beside` runs this module with other checkouts, which may lack the name.
+        from scpjax.xla.routing import lockstep
+
         with lockstep():
             return super().solve(data, previous)
 

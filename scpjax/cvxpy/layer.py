@@ -318,7 +318,7 @@ class LayerCall(eqx.Module):
         return jax.device_put(in_shape((tuple(variables), solution), batch))
 
     def on_the_host(
-        self, values: list[Parts], devices: Sequence[Any]
+        self, values: list[Parts], devices: Sequence[Any], is_differentiated: bool = False
     ) -> tuple[Batch, WarmStart | None, Shape]:
         """The batch, its warm start and its shape. Run it with x64 on."""
         layer, earlier = self.layer, self.warm_start
@@ -339,7 +339,15 @@ class LayerCall(eqx.Module):
             check_lengths("warm_start", [part.shape[1:] for part in warm.point], (n, m, m))
         is_verbose = self.solver.progress is print_step
         with jax.enable_x64(True):
-            members = Batch(family, self.solver, member, math.prod(batch), devices, is_verbose)
+            members = Batch(
+                family,
+                self.solver,
+                member,
+                math.prod(batch),
+                devices,
+                is_verbose,
+                is_differentiated,
+            )
         return members, warm, batch
 
 

@@ -158,7 +158,10 @@ class _Task(NamedTuple):
     ) -> Driven:
         problem = lax.stop_gradient(self._restated(data))
         member = functools.partial(drive, self.solver, self.precision.data)
-        return per_member(member, problem.plan.newton.lanes)(problem, limits, warm, pause)
+        # A call from the host costs more than one kernel for a lone member's loop would save.
+        return per_member(member, problem.plan.newton.lanes, merges_alone=pause is None)(
+            problem, limits, warm, pause
+        )
 
     def blank_saved(self, data: Data) -> PyTree:
         return blank_saved(self.solver, self.precision.data, self._restated(data))

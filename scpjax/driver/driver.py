@@ -4,6 +4,8 @@ Each call of `advance` is a *pass* of Newton steps, and nearly every problem tak
 early for a pause, so that the host can look in. There are two reasons for another pass. One may end
 at a point that shows its origin or its units to have been wrong, and is then repeated in better
 ones. And in a *rescue* the other method takes over from one that has failed.
+
+So the host first runs an `Opening`, which lacks both, and compiles the rest if a member needs it.
 """
 
 import dataclasses
@@ -11,6 +13,7 @@ import functools
 import math
 from typing import Any, NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -45,7 +48,7 @@ from scpjax.solvers.monitor import (
 from scpjax.solvers.settings import ConeSolver, Limits
 from scpjax.solvers.stopping.judge import Judge
 from scpjax.solvers.warm import Warm
-from scpjax.xla.branches import either, select, when
+from scpjax.xla.branches import either, pick, select, when
 
 # The share of `max_steps` that the first of two methods may use.
 FIRST_SHARE = 0.4
@@ -66,6 +69,18 @@ class WarmStart(NamedTuple):
         return cls(Point(solution.x, solution.s, solution.z), solution.status)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Opening:
+    """The first pass of the plan's first method. A member that needs more is left `WAITING`."""
+
+    is_differentiated: bool
+
+
+# Where a member stands when the host gets it back.
+DONE, WAITING, PAUSED = range(3)
+
+
 class Pause(NamedTuple):
     """Where a solve that the host drives is to stop for now, and what it goes on from.
 
@@ -73,6 +88,7 @@ class Pause(NamedTuple):
         is_present: False for a member that only fills up its piece, and takes no step.
         is_first: Whether this is the first call, in which `saved` means nothing.
         is_watched: Whether every step is measured.
+        opening: If given, the solve goes no further than that.
     """
 
     is_present: Flag
@@ -80,6 +96,7 @@ class Pause(NamedTuple):
     until: Any
     is_watched: Flag
     saved: Any = None
+    opening: Opening | None = None
 
 
 class Found(NamedTuple):
@@ -150,11 +167,11 @@ class DriverState(NamedTuple):
     goes_on: Flag
     midway: Any = None
 
-    @property
-    def report(self) -> Vector:
-        """Whether it goes on, its steps, and the fields of the last `History` record."""
+    def report(self, until: Any) -> Vector:
+        """Where it stands, its steps, and the fields of the last `History` record."""
         last, steps = cast(Measures, self.log.latest), self.log.progress.steps
-        entries = self.goes_on, steps, last.objective, last.primal, last.dual, last.gap
+        stand = jnp.where(self.goes_on, jnp.where(steps < until, WAITING, PAUSED), DONE)
+        entries = stand, steps, last.objective, last.primal, last.dual, last.gap
         return jnp.stack([entry.astype(steps.dtype) for entry in entries])
 
 
@@ -178,18 +195,22 @@ def drive(
     state, until = driver.init(), math.inf if pause is None else pause.until
     if pause is not None:
         saved = pause.saved.state
-        state = select(pause.is_first, state, saved._replace(midway=None))._replace(
+        state = pick(pause.is_first, state, saved._replace(midway=None))._replace(
             midway=saved.midway
         )
 
     def goes_on(state: DriverState) -> Flag:
         return state.goes_on & (state.log.progress.steps < until)
 
-    state = lax.while_loop(goes_on, functools.partial(driver.advance, until), state)
+    advance = functools.partial(driver.advance, until)
+    if driver.opening:
+        state = when(goes_on(state), advance, state)
+    else:
+        state = lax.while_loop(goes_on, advance, state)
     if pause is None:
         return Driven(driver.finish(state))
     # The host reads this, so it must cross the float64 boundary as one array.
-    report = state.report.astype(jnp.promote_types(data_dtype, jnp.float32))
+    report = state.report(until).astype(jnp.promote_types(data_dtype, jnp.float32))
     return Driven(driver.finish(state), Saved(driver.conditioning, state), report)
 
 
@@ -216,6 +237,7 @@ class Driver:
     conditioning: Conditioning
     monitor: Monitor
     earlier: WarmStart | None
+    opening: Opening | None
 
     @classmethod
     def of(
@@ -241,9 +263,8 @@ class Driver:
         monitor = Monitor(
             solver, tolerances, limits.max_steps, None if pause is None else pause.is_watched
         )
-        return cls(
-            problem, conditioning, monitor, None if warm is None else _in_form(problem, warm)
-        )
+        earlier = None if warm is None else _in_form(problem, warm)
+        return cls(problem, conditioning, monitor, earlier, pause.opening if pause else None)
 
     def init(self) -> DriverState:
         """The state before any step."""
@@ -256,12 +277,20 @@ class Driver:
     def advance(self, until: Any, state: DriverState) -> DriverState:
         """Take Newton steps to the end of a pass, or until there have been `until` in all."""
         (loop, first, end), may_pause = self.begin(state), state.midway is not None
+        stop = jnp.minimum(end, until)
         if may_pause:
             is_midway = state.log.progress.steps > state.log.progress.first_step
-            first = LoopState._make([*select(is_midway, state.midway, first[:-1]), first.log])
-        stop = jnp.minimum(end, until)
+            phases = zip(state.midway, first[:-1], strict=True)
+            resumed = [old if new else None for old, new in phases]
+            resumed = pick(is_midway, resumed, [*first[:-1]])
+            first = LoopState._make([*resumed, first.log])
+        if self.opening and self.tactics.has_rescue:
+            stop = jnp.where(first.log.progress.uses_path == loop.tactics.has_path, stop, 0)
         last = lax.while_loop(lambda now: self.monitor.goes_on(now.log, stop), loop.step, first)
-        state = state._replace(log=last.log, midway=last[:-1] if may_pause else None)
+        state = state._replace(log=last.log)
+        if may_pause:
+            phases = zip(state.midway, last[:-1], strict=True)
+            state = state._replace(midway=tuple(new or old for old, new in phases))
         is_paused = may_pause and self.monitor.goes_on(last.log, end)
         return either(is_paused, lambda: state, lambda: self._review(loop.judge.data, state))
 
@@ -311,7 +340,8 @@ class Driver:
             log.progress.is_fitted,
             self.tactics,
         )
-        loop, progress = NewtonLoop(form, problem.plan, monitor, judge, levels), log.progress
+        loop = NewtonLoop(form, problem.plan, monitor, judge, levels, self.opening is not None)
+        progress = log.progress
 
         is_first, warm = progress.first_step == 0, None
         if self.earlier is not None:
@@ -377,10 +407,16 @@ class Driver:
             is_uneven=has_passed
             & (is_flexible or jnp.maximum(best.size, best.imbalance) > WORTHWHILE_MOVE),
         )
-        verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
-        result = select(ending.is_better, BestPoint(footing.scaling, verdict), best_so_far)
-        state = state._replace(result=result, goes_on=jnp.asarray(False))
         needs_more = cost is not None and ending.has_failed | ending.is_coarse | ending.is_uneven
+        waits = jnp.asarray(False)
+        if self.opening and cost is not None:
+            # With no steps left, the rest could only take back an `inaccurate`.
+            matters = (log.progress.steps < self.monitor.max_steps) | (best.error <= target**0.5)
+            waits = ending.is_coarse | ending.has_failed & matters
+            needs_more = self.opening.is_differentiated and ending.is_uneven & ~waits
+        verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
+        result = pick(ending.is_better & ~waits, BestPoint(footing.scaling, verdict), best_so_far)
+        state = state._replace(result=result, goes_on=waits)
         return when(needs_more, lambda ended: self._next(data, ended, ending, cost), state)
 
     def _next(
@@ -403,7 +439,7 @@ class Driver:
         wants_pass &= has_steps & (progress.refits < MAX_REFITS)
 
         found = fit(data, footing.scaling, footing.origin, point, is_near, wants_pass)
-        found = select(is_misled & wants_pass, Fit.only(self.conditioning.unmasked), found)
+        found = pick(is_misled & wants_pass, Fit.only(self.conditioning.unmasked), found)
         scaling = footing.scaling.then(found.scaling)
         moved = result.verdict._replace(point=found.scaling.restrict(result.verdict.point))
         result = select(ending.is_uneven & ~wants_pass, BestPoint(scaling, moved), result)
@@ -423,7 +459,7 @@ class Driver:
             self.tactics.has_rescue & ending.has_failed & ~refits & ~progress.rescued & has_steps
         )
         footing = (
-            select(rescues, self._first_footing(), footing) if self.tactics.has_rescue else footing
+            pick(rescues, self._first_footing(), footing) if self.tactics.has_rescue else footing
         )
         log = log.reopened(
             refits | rescues,

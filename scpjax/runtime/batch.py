@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from scpjax.driver.driver import WarmStart
+from scpjax.driver.driver import PAUSED, WAITING, Opening, WarmStart
 from scpjax.plan.width import Room
 from scpjax.runtime.context import WISHES, wishing
 from scpjax.runtime.display import StatusLine
@@ -34,14 +34,23 @@ class BatchResults(NamedTuple):
     found: PyTree
 
 
+class _Standing(NamedTuple):
+    """A piece after its opening: the least steps of those that wait, each one's, and its state."""
+
+    since: int
+    steps: np.ndarray
+    saved: list[jax.Array]
+
+
 class Batch:
     """The members of a family. An array that they share is given as a broadcast view.
 
-    Its programs are found, or begin to compile, at once.
+    The program of its opening is found, or begins to compile, at once.
 
     Args:
         count: The number of members, or None for a lone problem.
         devices: Those that take the pieces in turn.
+        is_differentiated: Whether its `derivative` may be asked for.
     """
 
     def __init__(
@@ -52,22 +61,27 @@ class Batch:
         count: int | None,
         devices: Sequence[Any],
         is_verbose: bool = False,
+        is_differentiated: bool = False,
     ) -> None:
         self.family, self.solver, self.members, self.devices = family, solver, members, devices
         self.count = 1 if count is None else count
+        fixed, self._limits = solver.split()
         # The host calls a `progress` function, so the program knows nothing of it.
-        self._fixed_solver = dataclasses.replace(solver.split()[0], progress=None)
+        self._fixed_solver = dataclasses.replace(fixed, progress=None) if solver.progress else fixed
         self._room = None if count is None else Room.of(devices, count)
-        structure = slots(family), self._fixed_solver, slots(members, 1), self._room
-        self._programs: list[Executable] = []
-        with wishing(**({"verbose": True} if is_verbose else {})):
-            for device in devices:
-                self._programs.append(program_for(solving, structure, device))
+        self._wishes = {"verbose": True} if is_verbose else {}
+        self._programs = self._programs_for(Opening(is_differentiated))
+
+    def _programs_for(self, opening: Opening | None) -> list[Executable]:
+        members = slots(self.members, 1)
+        structure = slots(self.family), self._fixed_solver, members, self._room, opening
+        with wishing(**self._wishes):
+            return [program_for(solving, structure, device) for device in self.devices]
 
     @functools.cached_property
     def _shared(self) -> list[list[jax.Array]]:
         arrays = arrays_in(self.family)
-        return [[_on(device, array) for array in arrays] for device in self.devices]
+        return [_on(device, arrays) for device in self.devices]
 
     @property
     def _piece_type(self) -> Piece:
@@ -85,30 +99,55 @@ class Batch:
         if warm is not None:
             kinds = zip(arrays_in(warm), arrays_in(self._piece_type.warm), strict=True)
             of_members += [given.astype(slot.dtype, copy=False) for given, slot in kinds]
-        for program in self._programs:
-            program.compiled.result()
-        deadline = time.perf_counter() + WISHES.get().seconds
+        waiting: dict[int, _Standing | None] = {}
 
-        def work(number: int, stop: threading.Event) -> None:
-            rows, place = pieces[number], number % len(self.devices)
-            piece = [_piece(array, rows, self._piece_type.width) for array in of_members]
-            found = self._run(place, piece, len(rows), deadline, stop, line)
-            for whole, part in zip(wholes, found[1:], strict=False):
-                whole[rows.start : rows.stop] = np.asarray(part)[: len(rows)]
-            line.finished(len(rows))
+        def run(programs: list[Executable], due: dict[int, Any], seconds: float) -> float:
+            """Take these pieces on from where they stand, and give the seconds that are left."""
+            for program in programs:
+                program.compiled.result()
+            deadline, numbers = time.perf_counter() + seconds, sorted(due)
+
+            def work(index: int, stop: threading.Event) -> None:
+                number = numbers[index]
+                rows, place = pieces[number], number % len(self.devices)
+                piece = [_piece(array, rows, self._piece_type.width) for array in of_members]
+                arguments = place, piece, len(rows), due[number], deadline, stop, line
+                found, standing = self._run(programs[place], *arguments)
+                if standing:
+                    waiting[number] = standing
+                    return
+                for whole, part in zip(wholes, found[1:], strict=False):
+                    whole[rows.start : rows.stop] = np.asarray(part)[: len(rows)]
+                line.finished(len(rows))
+
+            side_by_side(work, len(due), 1 if self.solver.progress else self._most_threads)
+            return deadline - time.perf_counter()
 
         with StatusLine(self.count, self.solver.progress is None) as line:
-            side_by_side(work, len(pieces), 1 if self.solver.progress else self._most_threads)
+            left = run(self._programs, dict.fromkeys(range(len(pieces))), WISHES.get().seconds)
+            if waiting:
+                run(self._programs_for(None), waiting, left)
         return BatchResults(*filled(wanted, wholes))
 
     def _run(
-        self, place: int, piece: list, count: int, deadline: float, stop: threading.Event, line: Any
-    ) -> list[jax.Array]:
-        """Call the program, a slice of steps at a time, until a piece is done."""
-        program, progress, (tol, limit) = self._programs[place], self.solver.progress, self._limits
-        cold, saved = self._blanks(place)
-        is_cold = len(piece) == len(arrays_in(self.members))
-        fixed, since, seen = piece + cold * is_cold, 0, np.zeros(count)
+        self,
+        program: Executable,
+        place: int,
+        piece: list,
+        count: int,
+        standing: _Standing | None,
+        deadline: float,
+        stop: threading.Event,
+        line: StatusLine,
+    ) -> tuple[list[jax.Array], _Standing | None]:
+        """Call the program, a slice of steps at a time, until a piece is done or has to wait."""
+        progress, (tol, limit), (cold, blank) = (
+            self.solver.progress,
+            self._limits,
+            self._blanks(place),
+        )
+        fixed = piece + cold * (len(piece) == len(arrays_in(self.members)))
+        since, seen, saved = standing or (0, np.zeros(count), blank)
         while True:
             began = time.perf_counter()
             steps = min(SLICE, deadline - began) / program.memo.get("pace", math.inf)
@@ -116,28 +155,26 @@ class Batch:
             if began >= deadline:
                 # As the last of its steps, this one is measured.
                 limit, until = min(limit, since + 1), ENDLESS
-            control = Control(count, since, min(until, ENDLESS), limit, progress is not None)
+            control = Control(
+                count, saved is blank, min(until, ENDLESS), limit, progress is not None
+            )
             found = program(*self._shared[place], tol, np.array(control, np.int32), *fixed, *saved)
             try:
                 report = np.asarray(found[0])[:count]
             except KeyboardInterrupt:
                 jax.block_until_ready(found)
                 raise
-            goes_on, taken, records = report[:, 0], report[:, 1], report[:, 2:]
+            stands, taken, records = report[:, 0], report[:, 1], report[:, 2:]
             if progress:
                 for member in np.flatnonzero(taken > seen):
                     progress(int(taken[member]), History(*records[member]))
             if (most := (taken - seen).max()) > 0:
                 program.memo["pace"] = (time.perf_counter() - began) / most
-            if stop.is_set() or not goes_on.any():
-                return found
-            line.reached(int(taken.max()), records[:, 1:].max())
             since, seen, saved = until, taken, found[len(found) - len(saved) :]
-
-    @functools.cached_property
-    def _limits(self) -> tuple[np.float32, int]:
-        tol, max_steps = self.solver.split()[1]
-        return tol, int(max_steps)
+            if stop.is_set() or PAUSED not in stands:
+                waits = taken[stands == WAITING]
+                return found, _Standing(int(waits.min()), seen, saved) if len(waits) else None
+            line.reached(int(taken.max()), records[:, 1:].max())
 
     @property
     def _most_threads(self) -> int | None:
@@ -240,10 +277,11 @@ class _InOrder:
                 self.next += 1
 
 
-def _on(device: Any, array: Any) -> jax.Array:
-    """The array itself if it is there, so that a derivative holds no copy after its call."""
-    is_there = isinstance(array, jax.Array) and array.devices() == {device}
-    return array if is_there else jax.device_put(array, device)
+def _on(device: Any, arrays: list) -> list[jax.Array]:
+    """Each array itself if it is there, so that a derivative holds no copy after its call."""
+    absent = [None if isinstance(a, jax.Array) and a.devices() == {device} else a for a in arrays]
+    moved = jax.device_put(absent, device)
+    return [given if new is None else new for given, new in zip(arrays, moved, strict=True)]
 
 
 def _piece(array: np.ndarray, rows: range, width: int) -> np.ndarray:

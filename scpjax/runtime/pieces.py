@@ -1,4 +1,4 @@
-"""The two programs of a structure: some steps of a piece's solve, and its derivative."""
+"""The programs of a structure: some steps of a piece's solve, and its derivative."""
 
 import abc
 import functools
@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from scpjax.driver.call import Finished, Stages
 from scpjax.driver.carry import cold_start
-from scpjax.driver.driver import Pause, WarmStart
+from scpjax.driver.driver import DONE, Opening, Pause, WarmStart
 from scpjax.plan.presolve import Presolve
 from scpjax.plan.width import Room
 from scpjax.problems import Problem
@@ -46,8 +46,7 @@ class Control(NamedTuple):
 
     count: Any
     """How many members are real."""
-    since: Any
-    """The `until` of the call before, or 0."""
+    is_first: Any
     until: Any
     max_steps: Any
     is_watched: Any
@@ -57,7 +56,7 @@ class Advanced(NamedTuple):
     """The results for a piece, as they stand.
 
     Attributes:
-        report: For each member, whether it goes on, its steps, and the last record for `progress`.
+        report: For each member, where it stands, its steps, and the last record for `progress`.
         found: All that the derivative needs of the iterations.
         saved: All that the next call needs.
     """
@@ -78,7 +77,9 @@ class Piece(NamedTuple):
     saved: PyTree
 
 
-def solving(family: Family, solver: ConeSolver, member: Member, room: Room | None) -> Blueprint:
+def solving(
+    family: Family, solver: ConeSolver, member: Member, room: Room | None, opening: Opening | None
+) -> Blueprint:
     """The program that advances a piece of a batch or, with no `room`, a lone problem."""
 
     def sketch(family: Family, member: Member) -> tuple[Any, WarmStart, PyTree]:
@@ -98,12 +99,12 @@ def solving(family: Family, solver: ConeSolver, member: Member, room: Room | Non
         warm: WarmStart,
         saved: PyTree,
     ) -> Advanced:
-        present, since, until, max_steps, is_watched = Control(*control)
+        present, is_first, until, max_steps, is_watched = Control(*control)
         stages = _stages(family, solver, member)
-        pause = Pause(index < present, since == 0, until, is_watched > 0, saved)
+        pause = Pause(index < present, is_first > 0, until, is_watched > 0, saved, opening)
         found, saved, report = stages.iterate(Limits(tol, max_steps), warm, pause)
         # The way back may be far more work than a step, as it is for a matrix in cliques.
-        is_due = not isinstance(stages.presolve, Decomposition) or width > 1 or report[0] == 0
+        is_due = not isinstance(stages.presolve, Decomposition) or width > 1 or report[0] == DONE
         outputs, solution = only_if(is_due, lambda: family.results(stages.conclude(found, None)[0]))
         return Advanced(report, outputs, solution, found, saved)
 

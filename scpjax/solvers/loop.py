@@ -6,6 +6,7 @@ XLA compiles a function once for each place that calls it, so the phases differ 
 after the linear algebra. Which of them takes a step is data, and so a rescue is a change of phase.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, cast
 
@@ -66,13 +67,24 @@ class LoopState(NamedTuple):
 
 
 class NewtonLoop:
-    """The iteration on one scaled problem. Only a plain cone program has a path and a finish."""
+    """The iteration on one scaled problem. Only a plain cone program has a path and a finish.
+
+    One that `is_opening` has the plan's first method alone.
+    """
 
     def __init__(
-        self, form: Form, plan: Plan, monitor: Monitor, judge: Judge, levels: Element
+        self,
+        form: Form,
+        plan: Plan,
+        monitor: Monitor,
+        judge: Judge,
+        levels: Element,
+        is_opening: bool = False,
     ) -> None:
         self.form, self.monitor, self.judge = form, monitor, judge
-        self.newton, self.tactics = plan.newton, plan.tactics
+        self.newton, self.has_rescue = plan.newton, plan.tactics.has_rescue
+        methods = plan.tactics.methods[: 1 if is_opening else None]
+        self.tactics = dataclasses.replace(plan.tactics, methods=methods)
         # Linear rows must balance to the square of the tolerance. See `reductions.terms`.
         target = self.inner_tol = monitor.tolerances.target
         finest = jnp.maximum(target**2, LEAST_RESIDUAL[form.b.dtype.name])
@@ -246,7 +258,7 @@ class NewtonLoop:
     def _patience(self, log: Log, verdict: Verdict, is_undecided: Any) -> Any:
         """The steps without progress that end a pass."""
         progress = log.progress
-        is_alone = not self.tactics.has_path or progress.rescued
+        is_alone = not self.has_rescue or progress.rescued
         patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
         patience = jnp.where(progress.uses_path, PATH_PATIENCE, patience)
         if not self.form.is_plain_conic:

@@ -101,7 +101,7 @@ class Layer(torch.nn.Module):
             fits = self._last is not None and self._last.status.shape == batch
             warm_start = self._last if fits else None
         call = layer._bind(dtype, solver_args, *_in_numpy((warm_start, *smoothings)))
-        members, warm, _ = call.on_the_host(parts, self._devices())
+        members, warm, _ = call.on_the_host(parts, self._devices(), is_differentiated=True)
 
         # Both programs compile at once, so that turning gradients on later compiles nothing.
         derivative = members.derivative()

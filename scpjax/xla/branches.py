@@ -53,6 +53,11 @@ def only_if(condition: Condition, compute: Callable[[], T], spare: T | None = No
     return lax.cond(condition, results, jax.jit(unused_results))
 
 
+def pick(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
+    """`select` by a branch. For one member that copies each array, and compiles no kernel."""
+    return lax.cond(condition, lambda: if_true, lambda: if_false)
+
+
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

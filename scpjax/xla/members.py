@@ -27,11 +27,14 @@ from scpjax.xla.routing import ArrayFunction, Levels, Route
 T = TypeVar("T")
 
 
-def per_member(function: Callable[..., T], lanes: int = 1) -> Callable[..., T]:
+def per_member(
+    function: Callable[..., T], lanes: int = 1, merges_alone: bool = True
+) -> Callable[..., T]:
     """Give `function` the batch rule. Its result is a constant to autodiff.
 
     The arguments are pytrees of arrays. Only those that a `vmap` maps are indexed or copied. A CPU
-    takes up to `lanes` members at a time.
+    takes up to `lanes` members at a time. With no `vmap`, long loops become single kernels, which
+    are slow to compile, only if it `merges_alone`.
     """
 
     @jax.jit
@@ -39,7 +42,9 @@ def per_member(function: Callable[..., T], lanes: int = 1) -> Callable[..., T]:
     def member(*arguments: Any) -> T:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         operands = lax.stop_gradient([*traced.consts, *jax.tree.leaves(arguments)])
-        results = _PerMember(lanes).bind(operands, traced.out_avals, jaxpr=traced.jaxpr)
+        results = _PerMember(lanes, merges_alone).bind(
+            operands, traced.out_avals, jaxpr=traced.jaxpr
+        )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return member
@@ -48,11 +53,12 @@ def per_member(function: Callable[..., T], lanes: int = 1) -> Callable[..., T]:
 @dataclasses.dataclass(frozen=True)
 class _PerMember(Route):
     lanes: int
+    merges_alone: bool
     batch_axis = 0
 
     def run(self, *operands: Array, levels: Levels, on_cpu: bool, **more: Any) -> Sequence[Array]:
         mapped = functools.partial(self._mapped, more["jaxpr"], levels, on_cpu)
-        if not on_cpu:
+        if not (on_cpu and (levels or self.merges_alone)):
             return mapped(*operands)
         return merged(mapped if levels else with_merged_loops(mapped))(*operands)
 
