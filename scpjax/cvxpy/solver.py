@@ -97,7 +97,7 @@ class Solver(Target):
                 settings = dataclasses.replace(settings, progress=settings.progress or print_step)
             earlier = cache.get(self.name()) if warm_start else None
             limit = (solver_opts or {}).get("time_limit")
-            with wishing(time_limit=limit, verbose=verbose or None):
+            with wishing(starts_warm=True, time_limit=limit, verbose=verbose or None):
                 solution, status = _settled(program, settings, earlier)
             jax.effects_barrier()
         seconds = time.perf_counter() - started

@@ -72,9 +72,21 @@ class WarmStart(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Opening:
-    """The first pass of the plan's first method. A member that needs more is left `WAITING`."""
+    """The first pass of the plan's first method. A member that needs more is left `WAITING`.
+
+    Attributes:
+        is_differentiated: Whether it fits units to the solution, as a derivative needs.
+        starts_warm: Whether it also has the method that goes first from a warm start.
+    """
 
     is_differentiated: bool
+    starts_warm: bool
+
+    def of(self, tactics: Tactics) -> Tactics:
+        """These tactics, with its methods alone."""
+        if self.starts_warm and tactics.resumes_warm and tactics.methods[0] == PATH:
+            return tactics
+        return dataclasses.replace(tactics, methods=tactics.methods[:1])
 
 
 # Where a member stands when the host gets it back.
@@ -204,7 +216,7 @@ def drive(
 
     advance = functools.partial(driver.advance, until)
     if driver.opening:
-        state = when(goes_on(state), advance, state)
+        state = lax.cond(goes_on(state), advance, lambda state: state, state)
     else:
         state = lax.while_loop(goes_on, advance, state)
     if pause is None:
@@ -284,7 +296,7 @@ class Driver:
             resumed = [old if new else None for old, new in phases]
             resumed = pick(is_midway, resumed, [*first[:-1]])
             first = LoopState._make([*resumed, first.log])
-        if self.opening and self.tactics.has_rescue:
+        if loop.tactics.methods != self.tactics.methods:
             stop = jnp.where(first.log.progress.uses_path == loop.tactics.has_path, stop, 0)
         last = lax.while_loop(lambda now: self.monitor.goes_on(now.log, stop), loop.step, first)
         state = state._replace(log=last.log)
@@ -340,7 +352,8 @@ class Driver:
             log.progress.is_fitted,
             self.tactics,
         )
-        loop = NewtonLoop(form, problem.plan, monitor, judge, levels, self.opening is not None)
+        tactics = self.opening.of(self.tactics) if self.opening else self.tactics
+        loop = NewtonLoop(form, problem.plan, tactics, monitor, judge, levels)
         progress = log.progress
 
         is_first, warm = progress.first_step == 0, None
@@ -410,9 +423,10 @@ class Driver:
         needs_more = cost is not None and ending.has_failed | ending.is_coarse | ending.is_uneven
         waits = jnp.asarray(False)
         if self.opening and cost is not None:
-            # With no steps left, the rest could only take back an `inaccurate`.
-            matters = (log.progress.steps < self.monitor.max_steps) | (best.error <= target**0.5)
-            waits = ending.is_coarse | ending.has_failed & matters
+            # Even with no steps left, the rest may take back an `inaccurate`.
+            has_steps = log.progress.steps < self.monitor.max_steps
+            waits = has_steps & (ending.is_coarse | ending.has_failed)
+            waits |= ending.has_failed & (best.error <= target**0.5)
             needs_more = self.opening.is_differentiated and ending.is_uneven & ~waits
         verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
         result = pick(ending.is_better & ~waits, BestPoint(footing.scaling, verdict), best_so_far)

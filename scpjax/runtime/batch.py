@@ -5,7 +5,7 @@ import functools
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -70,13 +70,15 @@ class Batch:
         self._fixed_solver = dataclasses.replace(fixed, progress=None) if solver.progress else fixed
         self._room = None if count is None else Room.of(devices, count)
         self._wishes = {"verbose": True} if is_verbose else {}
-        self._programs = self._programs_for(Opening(is_differentiated))
+        with wishing(**self._wishes):
+            opening = Opening(is_differentiated, WISHES.get().starts_warm)
+            self._programs = list(map(self._finder(opening), devices))
 
-    def _programs_for(self, opening: Opening | None) -> list[Executable]:
+    def _finder(self, opening: Opening | None) -> Callable[[Any], Executable]:
+        """What gives the program for a device."""
         members = slots(self.members, 1)
         structure = slots(self.family), self._fixed_solver, members, self._room, opening
-        with wishing(**self._wishes):
-            return [program_for(solving, structure, device) for device in self.devices]
+        return functools.partial(program_for, solving, structure)
 
     @functools.cached_property
     def _shared(self) -> list[list[jax.Array]]:
@@ -126,7 +128,8 @@ class Batch:
         with StatusLine(self.count, self.solver.progress is None) as line:
             left = run(self._programs, dict.fromkeys(range(len(pieces))), WISHES.get().seconds)
             if waiting:
-                run(self._programs_for(None), waiting, left)
+                with wishing(**self._wishes):
+                    run(list(map(self._finder(None), self.devices)), waiting, left)
         return BatchResults(*filled(wanted, wholes))
 
     def _run(

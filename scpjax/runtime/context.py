@@ -29,11 +29,13 @@ class Wishes:
         time_limit: Seconds of iterating, after which one more step is taken.
         verbose: Whether to tell of a long wait, or None to do so on a terminal.
         uses_store: Whether programs are kept on disk.
+        starts_warm: Whether later solves are likely to have a warm start.
     """
 
     time_limit: float | None = None
     verbose: bool | None = None
     uses_store: bool = True
+    starts_warm: bool = False
 
     def __post_init__(self) -> None:
         limit = self.time_limit

@@ -6,7 +6,6 @@ XLA compiles a function once for each place that calls it, so the phases differ 
 after the linear algebra. Which of them takes a step is data, and so a rescue is a change of phase.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple, cast
 
@@ -19,6 +18,7 @@ from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
 from scpjax.linalg.newton import NewtonSystem
 from scpjax.plan.plan import Plan
+from scpjax.plan.tactics import Tactics
 from scpjax.reductions.terms import ALIKE, LEAST_RESIDUAL
 from scpjax.solvers.finish import Finish, FinishState
 from scpjax.solvers.interior_point.method import SOLVES, Direction, InteriorPointMethod
@@ -69,22 +69,20 @@ class LoopState(NamedTuple):
 class NewtonLoop:
     """The iteration on one scaled problem. Only a plain cone program has a path and a finish.
 
-    One that `is_opening` has the plan's first method alone.
+    Its `tactics` may have fewer methods than the plan's.
     """
 
     def __init__(
         self,
         form: Form,
         plan: Plan,
+        tactics: Tactics,
         monitor: Monitor,
         judge: Judge,
         levels: Element,
-        is_opening: bool = False,
     ) -> None:
         self.form, self.monitor, self.judge = form, monitor, judge
-        self.newton, self.has_rescue = plan.newton, plan.tactics.has_rescue
-        methods = plan.tactics.methods[: 1 if is_opening else None]
-        self.tactics = dataclasses.replace(plan.tactics, methods=methods)
+        self.newton, self.tactics, self.has_rescue = plan.newton, tactics, plan.tactics.has_rescue
         # Linear rows must balance to the square of the tolerance. See `reductions.terms`.
         target = self.inner_tol = monitor.tolerances.target
         finest = jnp.maximum(target**2, LEAST_RESIDUAL[form.b.dtype.name])

@@ -56,13 +56,12 @@ def test_a_layer_compiles_once_for_all_batches_and_equal_layers(compilations):
         return Layer(problem, [cost], [x])
 
     layer, costs = layer_of(1), np.random.default_rng(0).normal(size=(42, 100))
-    (whole,), solution = layer.solve(costs)
+    (whole,) = layer(costs)
     compilations.clear()
     found = [
         copy.deepcopy(layer)(costs[:3]),
         layer(costs[0]),
         layer(costs.reshape(6, 7, 100), solver_args={"max_steps": 70}),
-        layer(costs, warm_start=solution),
         layer(costs[:0]),
         layer_of(2)(costs),
     ]
@@ -98,6 +97,35 @@ def test_pauses_change_nothing_even_in_a_rescue(monkeypatch):
     monkeypatch.setattr(batch, "SLICE", 0)
     assert expected.stats.rescued
     jax.tree.map(assert_array_equal, sj.solve(one_problem(), solver), expected)
+
+
+def test_what_few_members_need_compiles_when_one_needs_it(compilations):
+    """Projections on a box. One has a mask, and one lies at a level that takes a second pass."""
+    y, levels = np.tile([0.3, -2.0, 1.5], (20, 1)), np.zeros((20, 1))
+    y[3, 1], levels[18] = -1e12, 1e9
+    A = np.r_[np.eye(3), -np.eye(3), np.zeros((1, 3)), [[1, 0, 0]]]
+    b = np.r_[np.ones(6), 5, 0] + levels * A.sum(axis=1)
+    cone = sj.Product(sj.Nonnegative(6), sj.SecondOrder(2))
+    problems = sj.ConeProgram(-y - levels, A, b, cone, np.eye(3))
+    few = sj.ConeProgram(problems.q[:3], A, problems.b[:3], cone, np.eye(3))
+    compilations.clear()
+    easy = jax.device_get(sj.solve_batch(few))
+    assert compilations == ["jit(scpjax_advance)"]
+    found = jax.device_get(sj.solve_batch(problems))
+    sj.solve_batch(problems, warm_start=found)
+    assert compilations == ["jit(scpjax_advance)"] * 2
+    assert (found.status == sj.Status.optimal).all()
+    assert_allclose(found.x - levels, np.clip(y, -1, 1), atol=1e-4)
+    assert_allclose(found.x[:3], easy.x, rtol=1e-14)
+    traced = jax.jit(sj.solve_batch)(problems)
+    assert_array_equal(found.stats.newton_steps, traced.stats.newton_steps)
+
+
+def test_progress_misses_no_step_across_a_rescue():
+    steps = []
+    solver = sj.Automatic(tol=1e-20, max_steps=70, progress=lambda step, _: steps.append(step))
+    solution = sj.solve(one_problem(), solver)
+    assert solution.stats.rescued and steps == [*range(1, int(solution.stats.newton_steps) + 1)]
 
 
 def test_a_time_limit_gives_the_best_iterate(capsys):

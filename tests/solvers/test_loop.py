@@ -76,6 +76,7 @@ def test_a_step_is_at_most_twelve_calls_below_solve(monkeypatch, call, x64):
 
 def test_the_tolerance_and_the_step_limit_are_operands(monkeypatch):
     full = sj.solve(dense())
+    assert sj.solve(dense(), sj.Automatic(tol=1e-20)).stats.rescued
     traces = counted(monkeypatch, loop.NewtonLoop, "step")
     loose = sj.solve(dense(), sj.Automatic(tol=0.1, max_steps=4))
     short = sj.solve(dense(), sj.Automatic(max_steps=2))

@@ -238,9 +238,9 @@ def test_forward_mode_is_refused_wherever_a_tangent_would_be_lost(clip):
 def test_a_batch_on_an_accelerator_goes_in_pieces_that_fit(monkeypatch):
     widths, run = [], batch.Batch._run
 
-    def watched(self, place, piece, *rest):
+    def watched(self, program, place, piece, *rest):
         widths.append(len(piece[0]))
-        return run(self, place, piece, *rest)
+        return run(self, program, place, piece, *rest)
 
     monkeypatch.setattr(batch.Batch, "_run", watched)
     monkeypatch.setattr(width, "ASSUMED_MEMORY", 1e6)

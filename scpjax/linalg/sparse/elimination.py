@@ -25,8 +25,8 @@ UPDATE_COST = 60.0
 ENTRY_COST = 400.0
 # an entry of a dense matrix, in the passes over it,
 DENSE_ENTRY_COST = 250.0
-# and the library calls of a tail, whatever its size.
-TAIL_COST = 6e5
+# and the library calls of a dense factor, whatever its size.
+LIBRARY_COST = 6e5
 # A factor is mostly dense if its panel and tail hold this many times the rest of its numbers.
 MOSTLY_DENSE = 2.0
 
@@ -214,7 +214,7 @@ def _panel_column_cost(tail: int) -> float:
 
 
 def _tail_cost(tail: int) -> float:
-    return TAIL_COST + dense_cost(tail) if tail else 0.0
+    return LIBRARY_COST + dense_cost(tail) if tail else 0.0
 
 
 def dense_cost(order: int) -> float:

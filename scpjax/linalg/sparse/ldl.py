@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from scpjax.fusion.arrays import add_at, take
 from scpjax.fusion.matmul import matmul
 from scpjax.linalg.dense.quasi_definite import QuasiDefinite
-from scpjax.linalg.sparse import levels, loops, substitution
+from scpjax.linalg.sparse import levels, loops, tables
 from scpjax.linalg.sparse.elimination import Elimination, Guard
 from scpjax.linalg.sparse.ordering import Indices
 from scpjax.small import dense as small
@@ -75,7 +75,7 @@ class LDL(eqx.Module):
         if not len(self.plan.listed):
             return x
         on_cpu, elsewhere = (
-            functools.partial(way.substitute, self.plan, backward) for way in (substitution, levels)
+            functools.partial(way.substitute, self.plan, backward) for way in (tables, levels)
         )
         return kernel(on_cpu, elsewhere, results=(1,))(self.scaled, x)[0]
 
@@ -144,8 +144,15 @@ def _eliminate(
     if not plan.updates:
         return completed(1 / guard(values[:head], least), values[head:-1], tail)
     nested, levelled = (functools.partial(way.factor, plan, guard) for way in (loops, levels))
-    eliminate = kernel(nested, levelled, results=(0, 1, 2))
-    return completed(*eliminate(values[:head], values[head:-1], tail, least))
+    if plan.updates > tables.MAX_UPDATES:
+        eliminate = kernel(nested, levelled, results=(0, 1, 2))
+        return completed(*eliminate(values[:head], values[head:-1], tail, least))
+
+    def elsewhere(values: Array, tail: Array, least: Array) -> tuple[Array, Array, Array]:
+        return completed(*levelled(values[:head], values[head:-1], tail, least))
+
+    listed = functools.partial(tables.factor, plan, guard)
+    return kernel(listed, elsewhere, results=(0, 0, 1))(values, tail, least)
 
 
 def _cross(left: Float[Array, "k t"], right: Float[Array, "k t"]) -> Float[Array, "t t"]:

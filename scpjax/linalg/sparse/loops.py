@@ -1,4 +1,4 @@
-"""The head of a sparse LDLᵀ as a nest of scalar loops, for a CPU.
+"""The head of a large sparse LDLᵀ as a nest of scalar loops, for a CPU.
 
 It finds its updates as it goes, so its index arrays grow with the factor's entries alone.
 """

@@ -22,6 +22,7 @@ from scpjax.linalg.matrix import Vector, diagonal, transpose_times
 from scpjax.linalg.rotated import Rotated
 from scpjax.linalg.sparse.elimination import (
     ENTRY_COST,
+    LIBRARY_COST,
     Elimination,
     analyse,
     dense_cost,
@@ -39,10 +40,9 @@ from scpjax.linalg.sparse.rows import Part, is_large_matrix, is_low_rank, part_f
 SHORT_ROW = 12
 # A pivot of a clique adds up dozens of terms, and its diagonal grows by this many rounding units.
 CLIQUE_SHIFT = 32.0
-# What the dense route spends on each entry of A and P in the products around three solves, and on
-# its library calls. The units are those of `Elimination.cost`.
+# What the dense route spends on each entry of A and P in the products around three solves. The
+# units are those of `Elimination.cost`.
 PRODUCT_COST = 400.0
-DENSE_OVERHEAD = 3e5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ def plan_for(P: Pattern | None, A: Pattern, layout: Layout) -> FactorPlan | None
     m, n = A.shape
     rows, columns, merged = A.distinct
     groups = [Group.of_stack(stack, n, rows, columns) for stack in layout.stacks]
-    dense = dense_cost(n) + DENSE_OVERHEAD + gram_cost(groups)
+    dense = dense_cost(n) + LIBRARY_COST + gram_cost(groups)
     dense += PRODUCT_COST * (len(rows) + (0 if P is None else len(P.rows)))
     # Each column that touches a block is made dense there, and rotated.
     touched = [

@@ -196,9 +196,9 @@ class Judge:
         (promised, target, data_dtype), is_dual = self.tolerances, self.chain.is_dual
         rounding = self.tolerances.rounding(x.dtype)
         # A huge price multiplies the rounding error of its row.
-        least = LEAST_RESIDUAL["float64"]
-        priced = jnp.abs(self.origin.z) * (in_b + least * (1 + jnp.abs(image)))
-        priced += least * at.z * at.sums.rows
+        of_origin = jnp.abs(self.origin.z)
+        priced = of_origin * (1 + jnp.abs(image)) + at.z * at.sums.rows
+        priced = of_origin * in_b + LEAST_RESIDUAL["float64"] * priced
         primal, dual, scaled_primal, scaled_dual, *doubts, overlap, of_x, of_z, noise = together(
             *(stated.primal.relative, stated.dual.relative, *_guarded(form, scaled, in_b, in_q)),
             *(dot(rounding * jnp.abs(form.b) + in_b, jnp.abs(z)), dot(in_q, jnp.abs(x))),

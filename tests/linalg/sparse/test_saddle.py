@@ -12,7 +12,7 @@ import scpjax as sj
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.linalg.newton import NewtonSystem
 from scpjax.linalg.plan import NewtonPlan
-from scpjax.linalg.sparse import elimination, ordering, saddle
+from scpjax.linalg.sparse import elimination, ordering, saddle, tables
 from scpjax.linalg.sparse.definite import is_definite, with_transpose
 from scpjax.xla.members import per_member
 from scpjax.xla.routing import lockstep
@@ -29,8 +29,8 @@ CONE = sj.Product(
 
 @pytest.fixture(params=["no tail", "listed panel", "dense panel"])
 def kind(request, monkeypatch):
-    monkeypatch.setattr(saddle, "DENSE_OVERHEAD", np.inf)
-    monkeypatch.setattr(elimination, "TAIL_COST", -1e12)
+    monkeypatch.setattr(saddle, "LIBRARY_COST", np.inf)
+    monkeypatch.setattr(elimination, "LIBRARY_COST", -1e12)
     monkeypatch.setattr(elimination, "MOSTLY_DENSE", 0 if request.param == "dense panel" else 1e9)
     size = 0 if request.param == "no tail" else 30
     last = lambda counts, *_: np.arange(len(counts)) >= len(counts) - size  # noqa: E731
@@ -51,8 +51,10 @@ def matrices():
     return with_transpose(sj.SparseMatrix.from_scipy(G.T @ G))[0], sj.SparseMatrix.from_scipy(A)
 
 
-@pytest.mark.parametrize("route", ["one by one", "lanes", "accelerator"])
-def test_every_route_solves_the_system(route, kind):
+@pytest.mark.parametrize("route", ["one by one", "lanes", "nested loops", "accelerator"])
+def test_every_route_solves_the_system(route, kind, monkeypatch):
+    if route == "nested loops":
+        monkeypatch.setattr(tables, "MAX_UPDATES", 0)
     (P, A), layout, rng = matrices(), CONE.layout, np.random.default_rng(1)
     newton = NewtonPlan.of(P, A, layout)
     plan = newton.sparse.elimination
