@@ -25,8 +25,6 @@ from scpjax.runtime.threads import submit
 PROGRAMS_KEPT = 256
 # XLA aborts if mappings of memory run out. Before that the older half go, but not this many.
 FEWEST_KEPT = 8
-# On a CPU these take a quarter off the wait, and the code runs as fast.
-QUICK_COMPILE = {"xla_backend_optimization_level": 1, "xla_llvm_disable_expensive_passes": True}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,13 +181,8 @@ class _Shelf:
             note(f"Compiling a scpjax program for this structure, which may take a minute.{kept}")
 
     def compile(self, code: Any, results: PyTree, notes: Any) -> Executable:
-        is_plain = self.device.platform != "cpu" or jax.config.read(
-            "jax_disable_most_optimizations"
-        )
-        options = None if is_plain else QUICK_COMPILE
-
         def compiled() -> Any:
-            executable = code.compile(options)
+            executable = code.compile()
             if self.store and self.name:
                 # One that calls back to Python cannot be kept.
                 with contextlib.suppress(Exception):
