@@ -16,8 +16,8 @@ from jaxtyping import PyTree
 
 from scpjax.driver.call import Call
 from scpjax.driver.checks import as_smoothing, check_call, check_problem
-from scpjax.driver.driver import WarmStart
 from scpjax.driver.intake import with_objective, with_traced_objective, without_tiny_patterns
+from scpjax.driver.state import WarmStart
 from scpjax.linalg.sparse import SparseMatrix
 from scpjax.plan.restate import plan_for_member
 from scpjax.plan.width import Room

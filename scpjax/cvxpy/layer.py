@@ -28,8 +28,8 @@ from scpjax.derivatives.report import DerivativeReport
 from scpjax.driver.call import Call, Stages
 from scpjax.driver.carry import cold_start
 from scpjax.driver.checks import advice, as_smoothing, check_lengths, raise_unless_optimal
-from scpjax.driver.driver import WarmStart
 from scpjax.driver.examine import examined
+from scpjax.driver.state import WarmStart
 from scpjax.explain import Explanation, explained
 from scpjax.problems import ConeProgram
 from scpjax.runtime.batch import Batch

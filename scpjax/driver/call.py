@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from scpjax.derivatives.implicit import derivative_only
 from scpjax.driver.checks import check_call
-from scpjax.driver.driver import Driven, Found, Pause, WarmStart, blank_saved, drive
+from scpjax.driver.driver import blank_saved, drive
 from scpjax.driver.intake import (
     in_stage,
     precision_of,
@@ -22,6 +22,7 @@ from scpjax.driver.intake import (
     without_tiny_patterns,
 )
 from scpjax.driver.restore import restore
+from scpjax.driver.state import Driven, Found, Pause, WarmStart
 from scpjax.form.objective import Scalar
 from scpjax.plan.plan import Plan
 from scpjax.plan.presolve import Presolve, choose_presolve

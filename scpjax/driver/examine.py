@@ -14,13 +14,14 @@ from jaxtyping import Array
 
 from scpjax.derivatives.report import DerivativeReport, report
 from scpjax.driver.checks import as_smoothing, check_problem, check_solution
-from scpjax.driver.driver import WarmStart, drive
+from scpjax.driver.driver import drive
 from scpjax.driver.intake import (
     in_stage,
     precision_of,
     with_traced_objective,
     without_tiny_patterns,
 )
+from scpjax.driver.state import WarmStart
 from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.fusion.arrays import take

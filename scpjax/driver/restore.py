@@ -5,7 +5,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from scpjax.derivatives.implicit import attach, derivative_only
-from scpjax.driver.driver import Found
+from scpjax.driver.state import Found
 from scpjax.plan.restate import Restated
 from scpjax.solution import Solution, Status
 from scpjax.solvers.monitor import is_usable

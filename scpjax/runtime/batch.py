@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from scpjax.driver.driver import PAUSED, WAITING, Opening, WarmStart
+from scpjax.driver.state import PAUSED, WAITING, Opening, WarmStart
 from scpjax.plan.width import Room
 from scpjax.runtime.context import WISHES, wishing
 from scpjax.runtime.display import StatusLine

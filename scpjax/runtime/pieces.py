@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from scpjax.driver.call import Finished, Stages
 from scpjax.driver.carry import cold_start
-from scpjax.driver.driver import DONE, Opening, Pause, WarmStart
+from scpjax.driver.state import DONE, Opening, Pause, WarmStart
 from scpjax.plan.presolve import Presolve
 from scpjax.plan.width import Room
 from scpjax.problems import Problem
