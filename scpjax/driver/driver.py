@@ -44,6 +44,7 @@ from scpjax.solution import Status
 from scpjax.solvers.loop import MAX_REFITS, NEAR_ERROR, SHORT_PATIENCE, LoopState, NewtonLoop
 from scpjax.solvers.monitor import (
     DATA_ROUNDING,
+    Log,
     Monitor,
     Outcome,
     Tolerances,
@@ -283,6 +284,10 @@ class Driver:
         prefers_path: Any = self.tactics.methods[0] == PATH or self.conditioning.has_masks
         return prefers_path & ~warm.is_near if warm and self.tactics.resumes_warm else prefers_path
 
+    def _has_steps(self, log: Log) -> Flag:
+        """Enough for another pass. The one that a time limit leaves is not."""
+        return log.progress.steps + 1 < self.monitor.max_steps
+
     def _review(self, data: Magnitudes, state: DriverState) -> DriverState:
         """Keep the pass's point if it is the best so far, and see whether that is the end."""
         (footing, best_so_far, log, *_), target = state, self.monitor.tolerances.target
@@ -312,8 +317,7 @@ class Driver:
         waits = jnp.asarray(False)
         if self.opening and cost is not None:
             # Even with no steps left, the rest may take back an `inaccurate`.
-            has_steps = log.progress.steps < self.monitor.max_steps
-            waits = has_steps & (ending.is_coarse | ending.has_failed)
+            waits = self._has_steps(log) & (ending.is_coarse | ending.has_failed)
             waits |= ending.has_failed & (best.error <= target**0.5)
             needs_more = self.opening.is_differentiated and ending.is_uneven & ~waits
         verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
@@ -330,7 +334,7 @@ class Driver:
         """
         footing, result, log, *_ = state
         (point, best), progress = log.best, log.progress
-        is_near, has_steps = best.residual < NEAR_ERROR, progress.steps < self.monitor.max_steps
+        is_near, has_steps = best.residual < NEAR_ERROR, self._has_steps(log)
         # The guess that the largest costs are masks was wrong.
         is_misled = progress.is_guess & ending.has_failed & ~is_near
         # From far away, only the interior-point method's iterate tells the size of the solution.
@@ -341,7 +345,7 @@ class Driver:
         wants_pass &= has_steps & (progress.refits < MAX_REFITS)
 
         found = fit(data, footing.scaling, footing.origin, point, is_near, wants_pass)
-        found = pick(is_misled & wants_pass, Fit.only(self.conditioning.unmasked), found)
+        found = select(is_misled & wants_pass, Fit.only(self.conditioning.unmasked), found)
         scaling = footing.scaling.then(found.scaling)
         moved = result.verdict._replace(point=found.scaling.restrict(result.verdict.point))
         result = select(ending.is_uneven & ~wants_pass, BestPoint(scaling, moved), result)

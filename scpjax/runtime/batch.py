@@ -35,11 +35,17 @@ class BatchResults(NamedTuple):
 
 
 class _Standing(NamedTuple):
-    """A piece after its opening: the least steps of those that wait, each one's, and its state."""
+    """How far a piece has come.
+
+    Attributes:
+        since: The least steps of the members that go on.
+        limit: `max_steps`, or less once time has run out.
+    """
 
     since: int
+    limit: int
     steps: np.ndarray
-    saved: list[jax.Array]
+    saved: list
 
 
 class Batch:
@@ -113,7 +119,7 @@ class Batch:
                 number = numbers[index]
                 rows, place = pieces[number], number % len(self.devices)
                 piece = [_piece(array, rows, self._piece_type.width) for array in of_members]
-                arguments = place, piece, len(rows), due[number], deadline, stop, line
+                arguments = place, piece, len(rows), due.pop(number), deadline, stop, line
                 found, standing = self._run(programs[place], *arguments)
                 if standing:
                     waiting[number] = standing
@@ -128,6 +134,7 @@ class Batch:
         with StatusLine(self.count, self.solver.progress is None) as line:
             left = run(self._programs, dict.fromkeys(range(len(pieces))), WISHES.get().seconds)
             if waiting:
+                line.wipe()
                 with wishing(**self._wishes):
                     run(list(map(self._finder(None), self.devices)), waiting, left)
         return BatchResults(*filled(wanted, wholes))
@@ -144,13 +151,10 @@ class Batch:
         line: StatusLine,
     ) -> tuple[list[jax.Array], _Standing | None]:
         """Call the program, a slice of steps at a time, until a piece is done or has to wait."""
-        progress, (tol, limit), (cold, blank) = (
-            self.solver.progress,
-            self._limits,
-            self._blanks(place),
-        )
+        progress, (tol, limit) = self.solver.progress, self._limits
+        cold, blank = self._blanks(place)
         fixed = piece + cold * (len(piece) == len(arrays_in(self.members)))
-        since, seen, saved = standing or (0, np.zeros(count), blank)
+        since, limit, seen, saved = standing or (0, limit, np.zeros(count), blank)
         while True:
             began = time.perf_counter()
             steps = min(SLICE, deadline - began) / program.memo.get("pace", math.inf)
@@ -176,7 +180,10 @@ class Batch:
             since, seen, saved = until, taken, found[len(found) - len(saved) :]
             if stop.is_set() or PAUSED not in stands:
                 waits = taken[stands == WAITING]
-                return found, _Standing(int(waits.min()), seen, saved) if len(waits) else None
+                if not len(waits):
+                    return found, None
+                # A whole batch may wait, and the device has room for only a few pieces.
+                return found, _Standing(int(waits.min()), limit, seen, jax.device_get(saved))
             line.reached(int(taken.max()), records[:, 1:].max())
 
     @property

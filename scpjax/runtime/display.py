@@ -24,8 +24,12 @@ class StatusLine:
         return self
 
     def __exit__(self, *_: Any) -> None:
+        self.wipe()
+
+    def wipe(self) -> None:
         if self.length:
             note(f"\r{' ' * self.length}\r", end="")
+        self.length = 0
 
     def finished(self, members: int) -> None:
         self.done.append(members)

@@ -18,7 +18,7 @@ from scpjax.derivatives.report import DerivativeReport
 from scpjax.driver.checks import advice
 from scpjax.explain import Explanation
 from scpjax.notices import warn
-from scpjax.runtime.context import refuse_after_fork
+from scpjax.runtime.context import refuse_after_fork, wishing
 from scpjax.runtime.problems import in_shape
 from scpjax.runtime.programs import arrays_in
 from scpjax.solution import Solution, SolveError, Status
@@ -97,11 +97,12 @@ class Layer(torch.nn.Module):
         tensors = tuple(tensor.clone() for tensor in tensors) if is_trained else tensors
         parts = layer._data.check(_in_numpy(tensors))
         batch, _ = layer._shapes("warm_start", None, parts)
-        if warm_start is True:
+        if starts_warm := warm_start is True:
             fits = self._last is not None and self._last.status.shape == batch
             warm_start = self._last if fits else None
         call = layer._bind(dtype, solver_args, *_in_numpy((warm_start, *smoothings)))
-        members, warm, _ = call.on_the_host(parts, self._devices(), is_differentiated=True)
+        with wishing(starts_warm=starts_warm):
+            members, warm, _ = call.on_the_host(parts, self._devices(), is_differentiated=True)
 
         # Both programs compile at once, so that turning gradients on later compiles nothing.
         derivative = members.derivative()

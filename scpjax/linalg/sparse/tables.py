@@ -22,7 +22,7 @@ from scpjax.linalg.sparse.scalars import ONE, get, loop, put
 MAX_UPDATES = 2**20
 
 
-class _Table(NamedTuple):
+class _Lines(NamedTuple):
     """Each line is a target, and twice a coefficient and a source."""
 
     lines: Int[np.ndarray, "lines 5"]
@@ -30,7 +30,7 @@ class _Table(NamedTuple):
     """The first term of each line, among those that were given."""
 
     @classmethod
-    def of(cls, targets: Indices, coefficients: Indices, sources: Indices, zero: int) -> "_Table":
+    def of(cls, targets: Indices, coefficients: Indices, sources: Indices, zero: int) -> "_Lines":
         """Keep the order of the terms. A short line is filled with the coefficient at `zero`."""
         firsts = np.flatnonzero(np.diff(targets, prepend=-1))
         counts = np.diff(firsts, append=len(targets))
@@ -56,11 +56,11 @@ class _Schedule(NamedTuple):
         starts: Where each level begins among the updates, the pivots and the entries.
     """
 
-    updates: _Table
+    updates: _Lines
     pivots: Indices
     entries: Indices
     starts: list[Indices]
-    tail: _Table
+    tail: _Lines
 
 
 def factor(
@@ -109,7 +109,7 @@ def _schedule(plan: Elimination) -> _Schedule:
     order = np.lexsort((targets, levels))
     in_head, in_tail = order[targets[order] < plan.stored], order[targets[order] >= plan.stored]
     updates, tail = (
-        _Table.of(targets[part] - offset, head + first[part], head + second[part], plan.stored)
+        _Lines.of(targets[part] - offset, head + first[part], head + second[part], plan.stored)
         for part, offset in ((in_head, 0), (in_tail, plan.stored))
     )
     pivots = np.argsort(heights[:head], kind="stable")
@@ -120,9 +120,9 @@ def _schedule(plan: Elimination) -> _Schedule:
 
 
 @functools.lru_cache(2 * PLANS_KEPT)
-def _sweep(plan: Elimination, backward: bool) -> _Table:
+def _sweep(plan: Elimination, backward: bool) -> _Lines:
     rows, columns = plan.rows[plan.listed], plan.columns[plan.listed]
     targets, sources = (columns, rows) if backward else (rows, columns)
     order = np.lexsort((sources, targets))[:: -1 if backward else 1]
     targets, sources = plan.order[targets[order]], plan.order[sources[order]]
-    return _Table.of(targets, plan.head + plan.listed[order], sources, plan.stored)
+    return _Lines.of(targets, plan.head + plan.listed[order], sources, plan.stored)
