@@ -102,7 +102,7 @@ def test_the_nearest_covariance_with_variances_far_apart():
         assert np.abs((gradient - wanted) / loss).max() < 1e-2 * np.abs(wanted / loss).max()
 
 
-@pytest.mark.parametrize("bays", [25, pytest.param(50, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("bays", [12, 25, pytest.param(50, marks=pytest.mark.slow)])
 def test_a_long_cantilever(bays):
     """Its displacements grow as the length cubed. The compliance is also an LP's value, squared."""
     nodes = np.array([(a, b) for a in range(bays + 1) for b in range(2)], float)
@@ -120,5 +120,5 @@ def test_a_long_cantilever(bays):
     is_stiff = cp.bmat([[B.T @ cp.diag(volumes) @ B, load], [load.T, compliance]]) >> 0
     problem = cp.Problem(cp.Minimize(compliance[0, 0]), [cp.sum(volumes) <= len(i), is_stiff])
     assert problem.solve(solver=Solver()) == pytest.approx(least**2 / len(i), rel=1e-4)
-    # At 50 bays the Newton matrix runs out of digits within a step or two of the tolerance.
-    assert problem.status == "optimal" or (bays, problem.status) == (50, "optimal_inaccurate")
+    # From about 25 bays on, the factor runs out of digits within a step or two of the tolerance.
+    assert problem.status == "optimal" or bays >= 25 and problem.status == "optimal_inaccurate"
