@@ -118,9 +118,14 @@ class Layout:
         return all(stack.block.dim == 1 for stack in self.stacks)
 
     @property
+    def largest_rank(self) -> int:
+        """The most eigenvalues that any block has."""
+        return max((stack.block.rank for stack in self.stacks), default=0)
+
+    @property
     def has_matrices(self) -> bool:
         """Whether any block has more than two eigenvalues."""
-        return any(stack.block.rank > 2 for stack in self.stacks)
+        return self.largest_rank > 2
 
     @functools.cached_property
     def is_nonsymmetric(self) -> np.ndarray:
@@ -130,12 +135,6 @@ class Layout:
     def is_symmetric(self) -> bool:
         """Whether every block is a Jordan algebra or an equality."""
         return not any(isinstance(stack.block, Nonsymmetric) for stack in self.stacks)
-
-    @functools.cached_property
-    def symmetric_part(self) -> "Layout":
-        """The leading rows in stacked order, short of the nonsymmetric blocks."""
-        runs = self.stacked.runs
-        return Layout(tuple(run for run in runs if not isinstance(run.block, Nonsymmetric)))
 
     def require_symmetric(self) -> None:
         """Refuse, on behalf of whatever needs eigenvalues or logarithms."""

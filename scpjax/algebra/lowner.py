@@ -106,7 +106,7 @@ def _second_derivative(
     to other functions. All blocks take their j-th idempotent at once.
     """
     layout = spectrum.layout
-    rank = max((stack.block.rank for stack in layout.stacks), default=0)
+    rank = layout.largest_rank
     index = layout.per_row(lambda block: block.pairs[0], int)
     on_diagonal = layout.unit > 0
 

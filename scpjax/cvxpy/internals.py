@@ -270,9 +270,7 @@ class Reduced:
             copy.save_dual_value(duals[constraint.id])
             pairs = zip(constraint.dual_variables, copy.dual_variables, strict=True)
             values |= {
-                original.id: logarithm.value
-                for original, logarithm in pairs
-                if logarithm.value is not None
+                original.id: saved.value for original, saved in pairs if saved.value is not None
             }
         return values
 

@@ -217,11 +217,8 @@ class Driver:
 
     def begin(self, state: DriverState) -> tuple[NewtonLoop, LoopState, Any]:
         """The loop of a pass, its first state, and the step at which the pass must end."""
-        (scaling, origin, levels, cost), monitor, problem = (
-            state.footing,
-            self.monitor,
-            self.problem,
-        )
+        scaling, origin, levels, cost = state.footing
+        monitor, problem = self.monitor, self.problem
         plain, log, tolerances = self.chain.form, state.log, monitor.tolerances
         if cost is not None:
             objective = Quadratic(cast(Quadratic, plain.objective).P, cost)
@@ -290,12 +287,9 @@ class Driver:
 
     def _review(self, data: Magnitudes, state: DriverState) -> DriverState:
         """Keep the pass's point if it is the best so far, and see whether that is the end."""
-        (footing, best_so_far, log, *_), target = state, self.monitor.tolerances.target
-        (point, best), before, first = (
-            log.best,
-            best_so_far.verdict.measures,
-            self.conditioning.scaling,
-        )
+        footing, best_so_far, log, *_ = state
+        (point, best), before = log.best, best_so_far.verdict.measures
+        target, first = self.monitor.tolerances.target, self.conditioning.scaling
         cost, is_raised = footing.cost, cast(Any, False)
         if cost is not None and not self.chain.is_dual:
             cost, is_raised = with_least_prices(self.chain.form, first.cost / first.column)
@@ -364,9 +358,8 @@ class Driver:
         rescues = (
             self.tactics.has_rescue & ending.has_failed & ~refits & ~progress.rescued & has_steps
         )
-        footing = (
-            pick(rescues, self._first_footing(), footing) if self.tactics.has_rescue else footing
-        )
+        if self.tactics.has_rescue:
+            footing = pick(rescues, self._first_footing(), footing)
         log = log.reopened(
             refits | rescues,
             uses_path=refits | ~progress.began_on_path,

@@ -20,8 +20,8 @@ from scpjax.small.dense import SMALL_ORDER
 SPARSE_LANES = 8
 # They have fewer if their factors would together hold more numbers than this.
 MAX_IN_LANES = 2**24
-# This many go through a small dense system with real matrix blocks of up to the second order. For
-# larger blocks the library nearly keeps up, and compiles in half the time.
+# The first figure is for a small dense system with real matrix blocks, and the second their largest
+# order. For larger blocks the library nearly keeps up, and compiles in half the time.
 DENSE_LANES, LARGEST_IN_LANES = 16, 8
 # With this many variables for each row of a matrix block, twenty factorisations cost as much as the
 # multiplier method's conjugate gradients. Those are less sure, so the matrix must be large too.
@@ -55,7 +55,7 @@ class NewtonPlan:
     @classmethod
     def of(cls, hessian: Any, A: Matrix, layout: Layout) -> "NewtonPlan":
         """No value is read. Any `hessian` but None or a sparse one stands for a dense one."""
-        (m, n), order = A.shape, max((stack.block.rank for stack in layout.stacks), default=0)
+        (m, n), order = A.shape, layout.largest_rank
         pattern, sparse, is_matrix_free = getattr(A, "pattern", None), None, False
         if isinstance(A, SparseMatrix) and isinstance(hessian, SparseMatrix | None):
             sparse = plan_for(hessian and hessian.pattern, A.pattern, layout)

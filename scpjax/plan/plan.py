@@ -42,6 +42,6 @@ class Plan:
     def memory(self, dtype: DTypeLike) -> Memory:
         """The estimate for one member, in arithmetic of this dtype."""
         (m, n), sparse = self.newton.shape, self.newton.sparse
-        order = max((stack.block.rank for stack in self.newton.layout.stacks), default=0)
+        order = self.newton.layout.largest_rank
         factor = sparse.elimination.size if sparse else None if self.forms_matrix else n
         return Memory.of(n, m, self.stored, order, np.dtype(dtype).itemsize, factor)

@@ -36,7 +36,7 @@ class ArraySlot:
 
 
 def slots(tree: PyTree, drop: int = 0) -> PyTree:
-    """The tree with a `ArraySlot` for each array, less its first `drop` axes."""
+    """The tree with an `ArraySlot` for each array, less its first `drop` axes."""
     return jax.tree.map(
         lambda a: ArraySlot(a.shape[drop:], np.dtype(a.dtype)) if _has_type(a) else a, tree
     )
