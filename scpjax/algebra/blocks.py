@@ -66,8 +66,8 @@ class Block(abc.ABC):
         """The inverse, and transpose, of `to_peirce`."""
 
     @abc.abstractmethod
-    def decompose_stack(self, v: Stacked, near: Any = None) -> tuple[Stacked, Stacked, Any]:
-        """Each coordinate's pair of eigenvalues, and the bases. Bases `near` them may save time."""
+    def decompose_stack(self, v: Stacked) -> tuple[Stacked, Stacked, Any]:
+        """Each coordinate's pair of eigenvalues, and the bases."""
 
     @abc.abstractmethod
     def misalignment(self, s: Stacked, z: Stacked) -> Stacked:
@@ -118,7 +118,7 @@ class StackScaling(Protocol):
 
     def __init__(self, block: Any, at: Iterates) -> None: ...
 
-    def target(self, centring: Float[Array, "copies 1"], correction: Stacked) -> Stacked:
+    def target(self, centring: Float[Array, ""], correction: Stacked) -> Stacked:
         """The right side, for σμ = `centring`."""
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Array) -> tuple[Array, Stacked]:

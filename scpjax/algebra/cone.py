@@ -208,7 +208,7 @@ class SimpleAlgebra(Algebra, Block):
     def decompose(self, x: Element) -> tuple[Float[Array, " rank"], Any]:
         """The eigenvalues in any order, and a pytree that describes a frame for them."""
 
-    def decompose_stack(self, v: Stacked, near: Any = None) -> tuple[Stacked, Stacked, Any]:
+    def decompose_stack(self, v: Stacked) -> tuple[Stacked, Stacked, Any]:
         return self._in_pairs(*map_blocks(self.decompose, v))
 
     def misalignment(self, s: Stacked, z: Stacked) -> Stacked:

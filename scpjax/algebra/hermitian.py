@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from scpjax.algebra.blocks import Element, Run, Stacked, StackScaling
+from scpjax.algebra.blocks import Element, Run, StackScaling
 from scpjax.algebra.cone import SimpleAlgebra, check_size
 from scpjax.algebra.eigh import eigh
 from scpjax.algebra.nesterov_todd import AlgebraScaling, MatrixScaling
 from scpjax.algebra.orthant import HALF_LINE
-from scpjax.fusion.arrays import map_blocks, take
+from scpjax.fusion.arrays import take
 from scpjax.fusion.matmul import chain
 
 Matrix = Inexact[Array, "k k"]
@@ -137,13 +137,8 @@ class RealOrComplex(Hermitian):
     def block_product(self, x: Element, y: Element) -> Element:
         return self.pack(chain(self.unpack(x), self.unpack(y)))
 
-    def decompose(
-        self, x: Element, near: Matrix | None = None
-    ) -> tuple[Float[Array, " k"], Matrix]:
-        return eigh(self.unpack(x), near)
-
-    def decompose_stack(self, v: Stacked, near: Any = None) -> tuple[Stacked, Stacked, Any]:
-        return self._in_pairs(*map_blocks(self.decompose, v, near))
+    def decompose(self, x: Element) -> tuple[Float[Array, " k"], Matrix]:
+        return eigh(self.unpack(x))
 
     def to_peirce(self, basis: Matrix, h: Element) -> Element:
         return self._pack_upper(chain(basis.conj().T, self.unpack(h), basis))

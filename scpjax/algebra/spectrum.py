@@ -37,15 +37,11 @@ class Spectrum:
 
     @staticmethod
     @functools.partial(jax.jit, static_argnums=0, inline=True)
-    def of(layout: Layout, x: Element, near: "Spectrum | None" = None) -> "Spectrum":
-        """Theorem 2.1 for every block. The result is a constant to autodiff.
-
-        The frame of an element that is `near` can save time.
-        """
+    def of(layout: Layout, x: Element) -> "Spectrum":
+        """Theorem 2.1 for every block. The result is a constant to autodiff."""
         x = layout.to_stacked(jax.lax.stop_gradient(x))
-        starts = [None] * len(layout.stacks) if near is None else near.bases
-        parts = zip(layout.stacks, layout.split(x), starts, strict=True)
-        found = [stack.block.decompose_stack(part, start) for stack, part, start in parts]
+        parts = zip(layout.stacks, layout.split(x), strict=True)
+        found = [stack.block.decompose_stack(part) for stack, part in parts]
         left, right = (layout.join([parts[side] for parts in found], x) for side in (0, 1))
         return Spectrum(layout, left, right, tuple(parts[2] for parts in found))
 

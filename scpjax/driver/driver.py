@@ -213,11 +213,11 @@ class Driver:
     def _first_footing(self) -> Footing:
         form, (scaling, origin, *_) = self.chain.form, self.conditioning
         cost = cast(Quadratic, form.objective).q if form.is_plain_conic else None
-        return Footing(scaling, origin, jnp.ones_like(form.b), cost)
+        return Footing(scaling, origin, cost)
 
     def begin(self, state: DriverState) -> tuple[NewtonLoop, LoopState, Any]:
         """The loop of a pass, its first state, and the step at which the pass must end."""
-        scaling, origin, levels, cost = state.footing
+        scaling, origin, cost = state.footing
         monitor, problem = self.monitor, self.problem
         plain, log, tolerances = self.chain.form, state.log, monitor.tolerances
         if cost is not None:
@@ -239,7 +239,7 @@ class Driver:
             self.tactics,
         )
         tactics = self.opening.of(self.tactics) if self.opening else self.tactics
-        loop = NewtonLoop(form, problem.plan, tactics, monitor, judge, levels)
+        loop = NewtonLoop(form, problem.plan, tactics, monitor, judge)
         progress = log.progress
 
         is_first, warm = progress.first_step == 0, None
@@ -310,9 +310,7 @@ class Driver:
         needs_more = cost is not None and ending.has_failed | ending.is_coarse | ending.is_uneven
         waits = jnp.asarray(False)
         if self.opening and cost is not None:
-            # Even with no steps left, the rest may take back an `inaccurate`.
             waits = self._has_steps(log) & (ending.is_coarse | ending.has_failed)
-            waits |= ending.has_failed & (best.error <= target**0.5)
             needs_more = self.opening.is_differentiated and ending.is_uneven & ~waits
         verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
         result = pick(ending.is_better & ~waits, BestPoint(footing.scaling, verdict), best_so_far)
@@ -343,14 +341,8 @@ class Driver:
         scaling = footing.scaling.then(found.scaling)
         moved = result.verdict._replace(point=found.scaling.restrict(result.verdict.point))
         result = select(ending.is_uneven & ~wants_pass, BestPoint(scaling, moved), result)
-        # A point that fell short of so much smaller a scale is not even nearly right.
-        is_void = ending.has_failed & ending.is_better & (found.shift > WORTHWHILE_MOVE)
-        voided = result.verdict._replace(measures=best.replace(by_terms=1))
-        result = result._replace(verdict=select(is_void, voided, result.verdict))
         origin = footing.origin.in_units(found.scaling).then(found.origin)
-        footing = Footing(
-            scaling, origin, found.levels, select(ending.is_raised, cost, footing.cost)
-        )
+        footing = Footing(scaling, origin, select(ending.is_raised, cost, footing.cost))
 
         refits = wants_pass & (
             (jnp.maximum(found.move, found.shift) >= WORTHWHILE_MOVE) | ending.is_raised

@@ -11,7 +11,7 @@ slope 1 along P, 0 along D, and γ = λa/(λa + νb) along U. On a second-order 
 import abc
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -89,7 +89,7 @@ class CurvedBlock(Nonsymmetric):
     def conjugate(self, d: Triple) -> Triple:
         """The p with −∇F(p) = d, to about five digits, for d inside K*."""
 
-    def decompose_stack(self, v: Triples, near: Any = None) -> tuple[Triples, Triples, Frames]:
+    def decompose_stack(self, v: Triples) -> tuple[Triples, Triples, Frames]:
         # The positive part of v is the projection of w = v on K, or v plus that of w = −v.
         sign = 1 if self.is_dual else -1
         w = Triple.of(sign * v)

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import lax
 
-from scpjax.algebra.blocks import Element
 from scpjax.form import Form
 from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
@@ -79,7 +78,6 @@ class NewtonLoop:
         tactics: Tactics,
         monitor: Monitor,
         judge: Judge,
-        levels: Element,
     ) -> None:
         self.form, self.monitor, self.judge = form, monitor, judge
         self.newton, self.tactics, self.has_rescue = plan.newton, tactics, plan.tactics.has_rescue
@@ -89,7 +87,7 @@ class NewtonLoop:
         if form.is_plain_conic and plan.tactics.is_piecewise_linear:
             self.inner_tol = finest
         self.multiplier = MultiplierMethod(form, plan, self.inner_tol)
-        self.path = InteriorPointMethod(form, plan, levels, target)
+        self.path = InteriorPointMethod(form, plan, target)
         self.finish = Finish(form, plan.tactics, target, finest)
 
     def start(self, x: Vector, warm: Warm | None, log: Log) -> LoopState:

@@ -1,7 +1,6 @@
 """A function of small arrays, with one form for a member alone and one for many together."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,8 +14,6 @@ from scpjax.xla.routing import Levels, Route
 
 # Fewer members than this fill no vector register.
 FEWEST = 4
-# A CPU takes many members in groups of this width, whose matrices stay in its cache.
-WIDTH, MOST_AT_ONCE = 32, 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,12 +38,11 @@ class BySize(Route):
     def run(self, *operands: Array, levels: Levels, on_cpu: bool, **more: Any) -> Sequence[Array]:
         members = tuple(level.size for level in reversed(levels))
         arrays = [_spread(a, levels, place, members) for place, a in enumerate(operands)]
-        count, together = math.prod(members), functools.partial(self.together, on_cpu=on_cpu)
-        pays = count >= FEWEST and len(arrays[0]) <= self.orders[not on_cpu]
-        if pays and not (on_cpu and count > MOST_AT_ONCE):
-            return list(together(*arrays))
+        count = math.prod(members)
+        if count >= FEWEST and len(arrays[0]) <= self.orders[not on_cpu]:
+            return list(self.together(*arrays, on_cpu=on_cpu))
         flat = [a.reshape(*a.shape[: a.ndim - len(members)], count) for a in arrays]
-        found = _in_groups(together, flat) if pays else _one_by_one(self.alone, flat, on_cpu)
+        found = _one_by_one(self.alone, flat, on_cpu)
         return [result.reshape(result.shape[:-1] + members) for result in found]
 
 
@@ -64,14 +60,3 @@ def _one_by_one(alone: Callable[..., Any], arrays: list[Array], on_cpu: bool) ->
         return jax.vmap(alone, -1, -1)(*arrays)
     found = lax.map(lambda member: alone(*member), [jnp.moveaxis(a, -1, 0) for a in arrays])
     return [jnp.moveaxis(result, 0, -1) for result in found]
-
-
-def _in_groups(together: Callable[..., Any], arrays: list[Array]) -> Any:
-    count = arrays[0].shape[-1]
-
-    def grouped(a: Array) -> Array:
-        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, -count % WIDTH)], "edge")
-        return jnp.moveaxis(padded.reshape(*a.shape[:-1], -1, WIDTH), -2, 0)
-
-    found = lax.map(lambda group: together(*group), list(map(grouped, arrays)))
-    return [jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1)[..., :count] for a in found]

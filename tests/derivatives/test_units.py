@@ -31,6 +31,7 @@ from tests.restatement import (
     cone_of,
     planted,
     unchanged,
+    with_tiny_variable,
 )
 
 SEEDS = int(os.environ.get("SCPJAX_SEEDS", 16))
@@ -136,6 +137,12 @@ def test_no_change_gives_a_wrong_answer_and_nearly_all_are_solved(name, way):
         assert not np.isin(status, [sj.Status.primal_infeasible, sj.Status.dual_infeasible]).any()
         solved.append(status == sj.Status.optimal)
     assert np.mean(solved) >= 0.99
+
+
+def test_one_huge_curvature_is_not_taken_for_a_unit():
+    block = BLOCKS["exponential"]
+    plain, changed = (outcomes("dense", block, c)[1] for c in (unchanged, with_tiny_variable))
+    assert changed.mean() <= 1.25 * plain.mean()
 
 
 @pytest.mark.parametrize("name", BLOCKS)

@@ -73,7 +73,7 @@ def in_first_units(solver, kinds):
     if "duplicate" in kinds:
         by_b[:, [0, FIRST]] += by_b[:, [SPARE_EQUALITY, SPARE]]
     by_b[:, [SPARE_EQUALITY, SPARE]] = 0
-    return solution.status, column * solution.x, np.c_[cost[:, None] * column * by_q, by_b]
+    return solution, column * solution.x, np.c_[cost[:, None] * column * by_q, by_b]
 
 
 KINDS = ["rows", "columns", "cost", "far bound", "duplicate", "cancelled cost"]
@@ -84,9 +84,12 @@ KINDS = ["rows", "columns", "cost", "far bound", "duplicate", "cancelled cost"]
     "solver", [sj.Automatic(), sj.InteriorPoint()], ids=lambda s: type(s).__name__
 )
 def test_a_restatement_changes_nothing(solver, kinds):
-    status, x, gradient = in_first_units(solver, kinds)
+    solution, x, gradient = in_first_units(solver, kinds)
     expected = in_first_units(sj.Automatic(), [])[2]
-    assert np.all(status == sj.Status.optimal)
+    assert np.all(solution.status == sj.Status.optimal)
+    # A second pass would mend bad units, at several times the steps.
+    plain, most = in_first_units(solver, [])[0], 3 if {"rows", "far bound"} & {*kinds} else 1.5
+    assert solution.stats.newton_steps.mean() <= most * plain.stats.newton_steps.mean()
     # On a curved boundary, the interior-point method knows x to the root of its gap.
     assert_allclose(x, [program(seed)[4] for seed in SEEDS], atol=5e-4)
     size = np.abs(expected).max(axis=1, keepdims=True)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scpjax.algebra.eigh import ROUGH_OFF_DIAGONAL, eigh, rough_eigh
 from scpjax.small import dense
 from scpjax.small.depth import LANCZOS_STEPS, WIDEST, depth
-from scpjax.xla.by_size import MOST_AT_ONCE
 from scpjax.xla.routing import lockstep
 
 KINDS = [(2, float), (3, float), (10, float), (15, float), (4, complex), (7, complex), (6, "f")]
@@ -45,33 +44,18 @@ def departure(V):
 
 
 @pytest.mark.parametrize(("k", "dtype"), KINDS)
-@pytest.mark.parametrize("route", ["cold", "near", "far", "accelerator"])
+@pytest.mark.parametrize("route", ["cpu", "accelerator"])
 def test_jacobi_is_as_accurate_as_lapack(k, dtype, route):
     M = matrices(k, dtype)
     reference = np.linalg.eigh(M)
-    start = {"near": [reference[1]], "far": [np.roll(reference[1], 1, 0)]}.get(route, [])
     if route == "accelerator":
         with lockstep():
             lowered = jax.jit(jax.vmap(eigh)).lower(M)
     else:
-        lowered = jax.jit(jax.vmap(eigh)).lower(M, *start)
+        lowered = jax.jit(jax.vmap(eigh)).lower(M)
     assert "lapack" not in lowered.as_text()
-    found = errors(M, *lowered.compile()(M, *start))
+    found = errors(M, *lowered.compile()(M))
     assert np.all(found <= 4 * np.maximum(errors(M, *reference), k))
-
-
-def test_a_frame_stays_orthogonal_however_often_it_is_handed_on():
-    M = matrices(8, float)
-
-    def follow(M):
-        return jax.lax.fori_loop(
-            0,
-            2000,
-            lambda i, last: eigh(M + np.eye(8, k=1) * i + np.eye(8, k=-1) * i, last[1]),
-            eigh(M),
-        )
-
-    assert departure(np.asarray(jax.jit(jax.vmap(follow))(M)[1])) <= 30 * np.finfo(float).eps
 
 
 def test_a_member_does_not_depend_on_its_neighbours():
@@ -85,7 +69,7 @@ def test_a_member_does_not_depend_on_its_neighbours():
     assert np.isnan(decompose(others)[0][1]).all()
 
 
-@pytest.mark.parametrize("members", [(1,), (3,), (5, 7), (MOST_AT_ONCE + 9,)])
+@pytest.mark.parametrize("members", [(1,), (3,), (5, 7), (265,)])
 def test_every_number_of_members_has_a_route(members):
     M = matrices(5, float, np.random.default_rng(0).normal(size=(np.prod(members) + 1, 5)))[1:]
     decompose = eigh

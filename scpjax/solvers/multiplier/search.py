@@ -52,7 +52,7 @@ def search(
 
     def attempt(carry: tuple[_LineSearch, Spectrum]) -> tuple[_LineSearch, Spectrum]:
         best, t = carry[0], carry[0].next_length
-        spectrum = Spectrum.of(layout, state.w + t * dw, state.spectrum)
+        spectrum = Spectrum.of(layout, state.w + t * dw)
         change, objective_size = form.objective.change_along(at.x, dx, t, terms)
         change += together(total(penalty_terms(spectrum, row_rates) - before))[0]
         noise = VALUE_NOISE * jnp.finfo(t.dtype).eps * (penalty_size + objective_size)

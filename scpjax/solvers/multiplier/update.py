@@ -72,7 +72,7 @@ def update(
     def attempt(carry: tuple[_Attempt, Element, Spectrum]) -> tuple[_Attempt, Element, Spectrum]:
         mu, share = carry[0].mu / 2, carry[0].share / 4
         moved = spectrum.from_peirce(w + rates(form, mu) * (r + share * image))
-        new = Spectrum.of(form.layout, moved, spectrum)
+        new = Spectrum.of(form.layout, moved)
         again = (together(top_eigenvalue(new))[0] > top + MAX_RISE) & (mu > MIN_MU)
         return carry[0].replace(mu=mu, share=share, again=again), moved, new
 
