@@ -15,7 +15,7 @@ from scpjax.plan.plan import Plan
 from scpjax.plan.presolve import choose_presolve
 from scpjax.plan.tactics import MULTIPLIER
 from scpjax.plan.width import Room
-from scpjax.problems import ConvexProgram, Problem
+from scpjax.problems import Composite, ConvexProgram, Problem
 from scpjax.reductions.bounds import Bounds
 from scpjax.reductions.chordal.cliques import Cliques
 from scpjax.solution import Solution
@@ -43,6 +43,7 @@ class Explanation:
         lanes: How many of those go in lockstep.
         memory: An estimate of the bytes that the solve of one member needs.
         depends_on_data: For a row of the table, what the values may change in it.
+        kept: The atoms that a layer keeps in its objective, in place of CVXPY's cones for them.
     """
 
     problem: str
@@ -58,11 +59,13 @@ class Explanation:
     lanes: int
     memory: int
     depends_on_data: dict[str, str]
+    kept: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         together = f"{self.width:,} at a time, {self.lanes:,} in lockstep"
         rows = {
             "problem": self.problem,
+            **({"kept exactly": ", ".join(dict.fromkeys(self.kept))} if self.kept else {}),
             "reductions": ", then ".join(self.reductions) or "none",
             "cones": self.cones,
             "Newton system": f"order {self.order:,}, {self.factor}",
@@ -124,6 +127,7 @@ def explained(stages: Stages, batch: int, device: Any, is_warm: bool = False) ->
         lanes=min(room.lanes(newton), int(batch)),
         memory=plan.memory(arithmetic).needed,
         depends_on_data=_notes(plan, is_warm),
+        kept=stages.problem.names if isinstance(stages.problem, Composite) else (),
     )
 
 

@@ -1,6 +1,6 @@
-"""`minimize`: a convex JAX function over a symmetric cone, by the proximal algorithm."""
+"""`minimize`: a convex JAX function over a symmetric cone."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,13 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool
 
-from scpjax.algebra import Algebra, Cone
+from scpjax.algebra import Algebra, Cone, Product, Zero
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
-from scpjax.derivatives.proximal import attach
-from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.inputs import (
     as_arrays,
@@ -25,14 +22,15 @@ from scpjax.inputs import (
     dtype_votes,
     is_tiny_pattern,
 )
-from scpjax.linalg.matrix import largest
-from scpjax.linalg.sparse import Matrix
-from scpjax.solution import Solution, Status
-from scpjax.solvers.monitor import Outcome, is_usable
+from scpjax.linalg.matrix import as_sparse
+from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
+from scpjax.plan.tactics import PROXIMAL
+from scpjax.problems import OverCone
+from scpjax.solution import Solution
+from scpjax.solve import solve
 from scpjax.solvers.proximal.method import EntropicProximal
-from scpjax.solvers.proximal.program import Program, Rows, first_iterate
-from scpjax.xla.alarm import Alarm, watched
-from scpjax.xla.members import per_member
+from scpjax.solvers.proximal.program import Rows
+from scpjax.solvers.settings import Automatic, ConeSolver, InteriorPoint
 from scpjax.xla.traced import arrays_of, trace_objective
 
 
@@ -44,12 +42,11 @@ def minimize(
     args: Any = None,
     A: Any = None,
     b: Any = None,
-    solver: EntropicProximal | None = None,
+    solver: ConeSolver | None = None,
 ) -> Solution:
     """Minimise f(x, args) over x in a cone, and optionally with Ax = b.
 
-    This is the paper's CSCP (1), solved by its algorithm (11)-(12). It works under `jit`, `vmap`,
-    `grad` and `jvp`.
+    This is the paper's CSCP (1). It works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         f: A convex JAX function with a scalar value, twice differentiable where it is finite. It
@@ -60,20 +57,46 @@ def minimize(
         args: Any pytree, passed on to f.
         A: The equality matrix, of shape (m, cone.dim), dense or sparse. Rows may be dependent.
         b: The right-hand side, of shape (m,).
-        solver: `EntropicProximal()` by default.
+        solver: `Automatic()` by default: the interior-point method, with the paper's algorithm
+            (11)-(12) as its rescue, or that algorithm alone if the cone's dimension is over 1,000.
+            `InteriorPoint()` and `EntropicProximal()` are those two methods alone.
 
     Returns:
         A `Solution` in which z belongs to Ax = b and s = ∇f(x) + Aᵀz. Its `x`, `s`, `z` and
         `objective` are differentiable in `args`, in arrays that f closes over, and in A and b.
     """
-    solver = EntropicProximal() if solver is None else solver
-    if not isinstance(solver, EntropicProximal):
+    solver = Automatic() if solver is None else solver
+    if not isinstance(solver, Automatic | InteriorPoint | EntropicProximal):
         raise TypeError(
-            f"solver must be EntropicProximal(), not {solver!r}. The other solvers take a "
-            "ConvexProgram through `solve`."
+            f"solver must be EntropicProximal(), Automatic() or InteriorPoint(), not {solver!r}. "
+            "The multiplier method takes a ConvexProgram through `solve`."
         )
-    inputs = check_inputs(f, cone, x0, args, A, b).traced(solver.precision)
-    return watched(functools.partial(_minimize, inputs, solver), inputs)
+    inputs = check_inputs(f, cone, x0, args, A, b).traced(solver.precision).in_dtype()
+    proximal = solver if isinstance(solver, EntropicProximal) else EntropicProximal()
+    is_matrix_free = PROXIMAL in solver.methods and proximal.is_matrix_free(cone.dim)
+    solution, m = solve(_as_problem(inputs, cone, is_matrix_free), solver), len(inputs.b)
+    return dataclasses.replace(solution, s=solution.z[m:], z=solution.z[:m])
+
+
+def _as_problem(inputs: "Inputs", cone: Cone, is_matrix_free: bool) -> OverCone:
+    A, n, m = inputs.A, cone.dim, len(inputs.b)
+
+    def joined(first: Any, second: np.ndarray) -> Any:
+        arrays: Any = np if isinstance(first, np.ndarray) else jnp
+        return arrays.concatenate([first, second.astype(inputs.dtype)])
+
+    if isinstance(A, SparseMatrix) or is_matrix_free:
+        A, every = as_sparse(A), np.arange(n)
+        rows, columns = np.append(A.pattern.rows, m + every), np.append(A.pattern.columns, every)
+        A = SparseMatrix(joined(A.data, -np.ones(n)), Pattern(rows, columns, (m + n, n)))
+    else:
+        A = joined(A, -np.eye(n))
+    return OverCone(
+        **{"f": inputs.f, "args": inputs.args, "x0": inputs.x0},
+        **{"A": A, "b": joined(inputs.b, np.zeros(n)), "cone": Product(Zero(m), cone)},
+        variable_cone=cone,
+        is_matrix_free=is_matrix_free,
+    )
 
 
 class Inputs(NamedTuple):
@@ -96,14 +119,6 @@ class Inputs(NamedTuple):
         """With x0, A and b in `dtype`."""
         x0, A, b = jax.tree.map(lambda leaf: leaf.astype(self.dtype), (self.x0, self.A, self.b))
         return self._replace(x0=x0, A=A, b=b)
-
-    def program(self) -> tuple[Program, Element | None, Bool[Array, ""]]:
-        """The program, x0 in its order, and whether A and b are finite. Other entries become 0."""
-        data = self.A, self.b
-        valid = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(data)]).all()
-        A, b = jax.tree.map(lambda leaf: jnp.where(valid, leaf, 0), data)
-        x0 = None if self.x0 is None else self.layout.to_stacked(self.x0)
-        return Program.of(self.f.restored(), self.args, A, b, self.layout), x0, valid
 
 
 def check_inputs(f: Any, cone: Any, x0: Any, args: Any, A: Any = None, b: Any = None) -> Inputs:
@@ -147,58 +162,3 @@ def _reads_only_narrow_arrays(f: Any, args: Any, size: int) -> bool:
     x = jax.ShapeDtypeStruct((size,), np.float64)
     jax.eval_shape(lambda x, arrays: note(x, *eqx.combine(arrays, rest)), x, arrays)
     return max(bits, default=64) <= 32
-
-
-@eqx.filter_jit
-def _minimize(inputs: Inputs, solver: EntropicProximal, alarm: Alarm) -> tuple[Solution, Alarm]:
-    def find(data: tuple[Inputs, Alarm]) -> Outcome:
-        return per_member(functools.partial(_iterate, solver, inputs.dtype))(*data[0].program())
-
-    return inputs.f.precision.in_stages(
-        find, functools.partial(_finish, solver), (inputs.in_dtype(), alarm)
-    )
-
-
-def _finish(
-    solver: EntropicProximal, data: tuple[Inputs, Alarm], outcome: Outcome
-) -> tuple[Solution, Alarm]:
-    """Attach the derivatives, and go back to the caller's order and units."""
-    inputs, alarm = data
-    program, layout = inputs.program()[0], inputs.layout
-    status, matrix_free = outcome.status, solver.is_matrix_free(layout.dim)
-    (x, s, z), change, alarm = attach(program, outcome.point, is_usable(status), alarm, matrix_free)
-    solution = Solution(
-        layout.from_stacked(x),
-        layout.from_stacked(s),
-        z / program.row_unit,
-        objective=outcome.measures.objective + change,
-        status=status,
-        stats=outcome.stats,
-        history=outcome.history,
-    )
-    return solution, alarm
-
-
-def _iterate(
-    solver: EntropicProximal,
-    data_dtype: np.dtype,
-    program: Program,
-    x0: Element | None,
-    valid: Bool[Array, ""],
-) -> Outcome:
-    """All the iterations for one member of a batch."""
-    start = first_iterate(program, x0)
-    outcome = solver.run(program, start, valid & start.in_domain, data_dtype)
-    (x, s, z), status = outcome.point, outcome.status
-
-    # A certificate keeps its own half of the point, scaled to bᵀz = −1 or to a largest entry of 1.
-    infeasible, unbounded = status == Status.primal_infeasible, status == Status.dual_infeasible
-    invalid = status == Status.invalid_data
-    z = jnp.where(infeasible, z / -(program.b @ z), jnp.where(unbounded, 0, z))
-    s = jnp.where(infeasible | unbounded, program.transpose_times(z), s)
-    x = jnp.where(unbounded, x / largest(x), jnp.where(infeasible | invalid, 0, x))
-    limits = [jnp.inf, -jnp.inf, jnp.nan]
-    objective = jnp.select([infeasible, unbounded, invalid], limits, outcome.measures.objective)
-    return outcome._replace(
-        point=Point(x, s, z), measures=outcome.measures.replace(objective=objective)
-    )

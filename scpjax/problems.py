@@ -157,6 +157,42 @@ class ConvexProgram(eqx.Module):
         self.cone, self.args, self.x0 = cone, args, x0
 
 
+class _Checked(ConvexProgram):
+    """A kind that only this package makes, from parts that it has checked."""
+
+    def __init__(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+
+class OverCone(_Checked):
+    """The problem of `minimize`: equalities, and then the rows −x + s = 0.
+
+    If it `is_matrix_free`, no Hessian is ever formed.
+    """
+
+    variable_cone: Cone = eqx.field(static=True)
+    is_matrix_free: bool = eqx.field(static=True)
+    __init__ = _Checked.__init__
+
+
+class Composite(_Checked):
+    """The problem of a layer that keeps atoms: f, plus the objective of a `ConeProgram`.
+
+    Attributes:
+        couplings: The group of each variable, or −1 if f does not read it. ∇²f joins no two groups.
+        names: Those of the atoms.
+    """
+
+    q: Float[Array, " n"]
+    P: Matrix | None
+    offset: Float[Array, ""]
+    negated: bool = eqx.field(static=True)
+    couplings: tuple[int, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    __init__ = _Checked.__init__
+
+
 Problem = ConeProgram | StandardProgram | ConvexProgram
 
 
@@ -166,9 +202,10 @@ def member_shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
     if isinstance(problem, StandardProgram):
         return {"c": (n,), "A": (m, problem.cone.dim), "b": (m,)}
     constraints = {"A": (problem.cone.dim, n), "b": (m,)}
+    quadratic = {"q": (n,), **constraints, "P": (n, n), "offset": ()}
     if isinstance(problem, ConvexProgram):
-        return {**constraints, "x0": (n,)}
-    return {"q": (n,), **constraints, "P": (n, n), "offset": ()}
+        return {**(quadratic if isinstance(problem, Composite) else constraints), "x0": (n,)}
+    return quadratic
 
 
 def _constraints(A: Any, b: Any, cone: Cone) -> tuple[Matrix, Array]:

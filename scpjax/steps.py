@@ -21,7 +21,7 @@ from scpjax.algebra.spectrum import Spectrum
 from scpjax.driver.checks import check_problem
 from scpjax.driver.intake import data_dtype, with_traced_objective
 from scpjax.form import Form
-from scpjax.form.objective import Scalar
+from scpjax.form.objective import Scalar, Smooth
 from scpjax.fusion.matmul import with_full_products
 from scpjax.inputs import as_arrays
 from scpjax.linalg.matrix import Vector, largest, largest_entries
@@ -148,15 +148,17 @@ def _schedule(given: Any) -> Schedule:
 @eqx.filter_jit
 @with_full_products
 def _proximal_steps(inputs: Inputs, mu: Schedule) -> ProximalSteps:
-    program, x0, _ = inputs.in_dtype().program()
-    steps = per_member(_run_proximal)(program, x0, mu.astype(program.b.dtype))
+    f, layout, x0, args, A, b, dtype = inputs.in_dtype()
+    x0 = jnp.asarray(layout.identity if x0 is None else x0, dtype)
+    program = Program.of(Smooth.of(f.restored(), args, x0, f.dtype), A, b, layout)
+    steps = per_member(_run_proximal)(program, layout.to_stacked(x0), mu.astype(dtype))
     restore = jax.vmap(inputs.layout.from_stacked)
     return ProximalSteps(restore(steps.x), restore(steps.log_x), steps.converged)
 
 
 @with_full_products
-def _run_proximal(program: Program, x0: Element | None, schedule: Schedule) -> ProximalSteps:
-    start, no_z = first_iterate(program, x0, search=False), program.b
+def _run_proximal(program: Program, x0: Element, schedule: Schedule) -> ProximalSteps:
+    start, no_z = first_iterate(program, x0), program.b
     matrix_free = EntropicProximal().is_matrix_free(program.layout.dim)
 
     def step(carry: tuple[Iterate, Array], mu: Scalar) -> tuple[Any, ProximalSteps]:

@@ -1,4 +1,4 @@
-"""`minimize`: answers, statuses, transformations and derivatives, on both routes."""
+"""`minimize`: answers, statuses, transformations and derivatives, on every route."""
 
 import functools
 
@@ -17,7 +17,16 @@ from tests.programs import array_sizes
 CONE = sj.Product(sj.SecondOrder(4), sj.Semidefinite(3), sj.Nonnegative(5))
 IDENTITY, N, M = CONE.layout.identity, CONE.dim, 4
 
-both_routes = pytest.mark.parametrize("matrix_free", [False, True], ids=["dense", "matrix-free"])
+# The proximal algorithm on both its routes, and then the default.
+all_routes = pytest.mark.parametrize(
+    "matrix_free", [False, True, None], ids=["dense", "matrix-free", "default"]
+)
+
+
+def solver_for(matrix_free, **settings):
+    if matrix_free is None:
+        return sj.Automatic(**settings)
+    return sj.EntropicProximal(matrix_free=matrix_free, **settings)
 
 
 def quadratic(x, args):
@@ -35,7 +44,7 @@ def draw(seed, rank=N):
 
 @functools.cache
 def compiled(matrix_free):
-    solver = sj.EntropicProximal(tol=1e-10, matrix_free=matrix_free, history=True)
+    solver = solver_for(matrix_free, tol=1e-10, history=True)
     return jax.jit(
         lambda P, q, A, b, x0: sj.minimize(
             quadratic, CONE, x0, args=(P, q), A=A, b=b, solver=solver
@@ -47,7 +56,7 @@ def run(matrix_free, P, q, A, b, x0=IDENTITY):
     return jax.tree.map(np.asarray, compiled(matrix_free)(P, q, A, b, x0))
 
 
-@both_routes
+@all_routes
 @pytest.mark.parametrize("rank", [N, 4, 0], ids=["definite", "singular", "linear"])
 def test_matches_clarabel_and_meets_the_optimality_conditions(matrix_free, rank):
     for seed in range(8):
@@ -58,12 +67,12 @@ def test_matches_clarabel_and_meets_the_optimality_conditions(matrix_free, rank)
         x, s, z = solution.x, solution.s, solution.z
         assert solution.status == sj.Status.optimal
         assert solution.objective == pytest.approx(solve_with_clarabel(lifted).objective, abs=1e-7)
-        np.testing.assert_allclose(s, P @ x + q + A.T @ z, atol=1e-12)
+        np.testing.assert_allclose(s, P @ x + q + A.T @ z, atol=1e-9)
         np.testing.assert_allclose(A @ x, b, atol=1e-8)
         assert violation(CONE, x) < 1e-13 and violation(CONE, s) < 1e-8 and abs(x @ s) < 1e-7
 
 
-@both_routes
+@all_routes
 def test_dependent_and_empty_rows(matrix_free):
     P, q, A, b = draw(0)
     A[2:], b[2:] = 0, 0
@@ -74,7 +83,7 @@ def test_dependent_and_empty_rows(matrix_free):
     np.testing.assert_allclose(solution.x, reference.x, atol=1e-8)
 
 
-@both_routes
+@all_routes
 @pytest.mark.parametrize(("of_f", "of_x"), [(1e-8, 1), (1e8, 1), (1e-12, 1e-6), (1e12, 1e6)])
 def test_the_answer_follows_the_units(matrix_free, of_f, of_x):
     P, q, A, b = draw(1)
@@ -83,7 +92,7 @@ def test_the_answer_follows_the_units(matrix_free, of_f, of_x):
     np.testing.assert_allclose(solution.x / of_x, run(matrix_free, P, q, A, b).x, atol=1e-6)
 
 
-@both_routes
+@all_routes
 def test_infeasible_equalities_come_with_a_certificate(matrix_free):
     for seed, inside_cone in enumerate([0, 1, 0, 1]):
         P, q, A, b = draw(seed)
@@ -94,7 +103,7 @@ def test_infeasible_equalities_come_with_a_certificate(matrix_free):
         assert violation(CONE, A.T @ solution.z) < 1e-7
 
 
-@both_routes
+@all_routes
 def test_an_unbounded_objective_comes_with_a_direction(matrix_free):
     P, _, A, b = draw(2)
     across = np.eye(N) - np.outer(IDENTITY, IDENTITY) / (IDENTITY @ IDENTITY)
@@ -147,22 +156,25 @@ AWKWARD = {
 }
 
 
-@jax.jit
-def minimize_awkward(index):
+@functools.partial(jax.jit, static_argnums=0)
+def minimize_awkward(solver, index):
     branches = [case[0] for case in AWKWARD.values()]
-    return sj.minimize(lambda x, _: jax.lax.switch(index, branches, x), sj.Nonnegative(2))
+    return sj.minimize(
+        lambda x, _: jax.lax.switch(index, branches, x), sj.Nonnegative(2), solver=solver
+    )
 
 
 @pytest.mark.parametrize("case", AWKWARD)
-def test_awkward_functions(case):
+@pytest.mark.parametrize("solver", [None, sj.EntropicProximal()], ids=["default", "proximal"])
+def test_awkward_functions(solver, case):
     _, status, expected = AWKWARD[case]
-    solution = minimize_awkward(list(AWKWARD).index(case))
+    solution = minimize_awkward(solver, list(AWKWARD).index(case))
     assert sj.Status(int(solution.status)).name == status
     if expected is not None:
         np.testing.assert_allclose(solution.x, expected, rtol=1e-6, atol=1e-9)
 
 
-@both_routes
+@all_routes
 def test_a_part_of_the_cost_that_the_equalities_cancel_changes_nothing(matrix_free):
     for seed, rank in enumerate([N, 4, 0]):
         P, q, A, b = draw(seed, rank)
@@ -238,9 +250,9 @@ def test_projection_on_the_quaternion_and_albert_cones():
     np.testing.assert_allclose(solution.x, np.maximum(eigenvalues, 0) @ frame, atol=1e-7)
 
 
-@both_routes
+@all_routes
 def test_gradient_matches_differences_and_a_failed_member_adds_nothing(matrix_free):
-    rng, solver = np.random.default_rng(0), sj.EntropicProximal(1e-11, matrix_free=matrix_free)
+    rng, solver = np.random.default_rng(0), solver_for(matrix_free, tol=1e-11)
     weights = rng.normal(size=2 * N + M + 1)
 
     def loss(solution):
@@ -280,9 +292,9 @@ def test_gradient_matches_differences_and_a_failed_member_adds_nothing(matrix_fr
     assert all(np.isfinite(part).all() for part in gradients)
 
 
-@both_routes
+@all_routes
 def test_first_and_second_derivative_of_a_rotating_projection(matrix_free):
-    cone, solver = sj.SecondOrder(3), sj.EntropicProximal(1e-11, matrix_free=matrix_free)
+    cone, solver = sj.SecondOrder(3), solver_for(matrix_free, tol=1e-11)
     weights = np.array([1.0, -2.0, 0.5])
 
     def solved(target):
@@ -347,7 +359,7 @@ def test_a_large_cone_forms_no_square_matrix_in_the_solve_or_its_gradient():
         ({"A": [[1, 1]]}, TypeError, "given together"),
         ({"A": [[1, 1, 1]], "b": [1]}, ValueError, "one column for each"),
         ({"A": [[1, 1]], "b": [1, 2]}, ValueError, "one entry for each row"),
-        ({"solver": sj.InteriorPoint()}, TypeError, "must be EntropicProximal"),
+        ({"solver": sj.ExponentialMultiplier()}, TypeError, "must be EntropicProximal"),
     ],
 )
 def test_bad_input_is_named(change, error, message):

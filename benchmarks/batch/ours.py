@@ -1,5 +1,6 @@
 """scpjax as an entrant through its CVXPY layer, and the jitted function of any case."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -32,6 +33,8 @@ class ScpjaxLayer:
             (output,), solution = batch(*values)
             return jnp.sum(output**2) / 2, (output, solution)
 
+        self.program = problem if layer.explain().kept else None
+        self.tol = task.tol
         self.function = jax.jit(jax.grad(loss, has_aux=True) if task.gradient else loss)
 
     def load(self, problem: sj.ConeProgram) -> tuple[Any, ...]:
@@ -41,7 +44,16 @@ class ScpjaxLayer:
         return jax.block_until_ready(self.function(data))
 
     def answer(self, data: tuple[Any, ...], result: Any) -> Answer:
-        return answer_of(result[1][1])
+        solution = result[1][1]
+        if self.program is None:
+            return answer_of(solution)
+        # A layer that keeps atoms has no point of the cone program for the judge. So that program
+        # is solved too, and its point counts where the layer has reached the same value.
+        conic = sj.solve_batch(self.program, sj.Automatic(tol=self.tol))
+        errors = jnp.abs(solution.objective - conic.objective) / (1 + jnp.abs(conic.objective))
+        agrees = (solution.status == sj.Status.optimal) & (errors <= 2 * self.tol)
+        x = jnp.where(agrees[:, None], conic.x, jnp.nan)
+        return answer_of(dataclasses.replace(conic, x=x, stats=solution.stats))
 
 
 def program_for(case: Case, solver: str = "automatic") -> tuple[Any, tuple[Any, ...]]:

@@ -38,7 +38,7 @@ class Albert(Hypercomplex):
     components = 8
 
     def decompose(self, x: Element) -> tuple[Float[Array, "3"], Automorphism]:
-        index, factor = self._sources
+        index, factor = self.sources
         units = np.eye(self.dim)[index] * factor[..., None]
         reading = units[0, ROWS, ROWS], units[:, ROWS, COLUMNS].swapaxes(0, 1)
         # The unit elements ride along behind x, and so record the automorphism.

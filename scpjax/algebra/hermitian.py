@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from scpjax.algebra.blocks import Element, Run, StackScaling
 from scpjax.algebra.cone import SimpleAlgebra, check_size
+from scpjax.algebra.differences import ScalarFunction
 from scpjax.algebra.eigh import eigh
 from scpjax.algebra.nesterov_todd import AlgebraScaling, MatrixScaling
 from scpjax.algebra.orthant import HALF_LINE
@@ -73,7 +74,7 @@ class Hermitian(SimpleAlgebra):
         return np.where(np.equal(*self.pairs), 1, np.sqrt(2))
 
     @functools.cached_property
-    def _sources(self) -> tuple[np.ndarray, np.ndarray]:
+    def sources(self) -> tuple[np.ndarray, np.ndarray]:
         """For each component of each matrix entry, its coordinate and the factor on it."""
         rows, columns, component = self.entries
         index = np.zeros((self.components, self.k, self.k), int)
@@ -86,11 +87,11 @@ class Hermitian(SimpleAlgebra):
     @property
     def coordinates(self) -> np.ndarray:
         """The coordinate of the real part of each matrix entry."""
-        return self._sources[0][0]
+        return self.sources[0][0]
 
     def to_components(self, x: Float[Array, "... dim"]) -> Float[Array, "... components k k"]:
         """The real matrices that make up x: one symmetric, the others skew."""
-        index, factor = self._sources
+        index, factor = self.sources
         return take(x, index, axis=-1) * jnp.broadcast_to(
             factor.astype(x.dtype), (*x.shape[:-1], *factor.shape)
         )
@@ -145,6 +146,16 @@ class RealOrComplex(Hermitian):
 
     def from_peirce(self, basis: Matrix, h: Element) -> Element:
         return self._pack_upper(chain(basis, self.unpack(h), basis.conj().T))
+
+    def second_derivative(
+        self, phi: ScalarFunction, left: Element, k: Element, h: Element
+    ) -> Element:
+        """φ″[K, H] in Peirce coordinates: M + Mᴴ, for Mᵢₗ = Σⱼ φ[λᵢ, λⱼ, λₗ] Kᵢⱼ Hⱼₗ."""
+        places = np.diagonal(self.coordinates)[np.indices((self.k,) * 3).reshape(3, -1)]
+        weights = phi.second_difference(*(take(left, place) for place in places))
+        K, H = self.unpack(k), self.unpack(h)
+        weighted = weights.reshape((self.k,) * 3).astype(H.dtype) * H[None]
+        return 2 * self.pack(jax.vmap(chain)(K, weighted))
 
     def _pack_upper(self, matrix: Array) -> Array:
         parts = [matrix.real] if self.components == 1 else [matrix.real, matrix.imag]

@@ -5,7 +5,7 @@ Nothing here differentiates a decomposition, whose derivative is infinite at rep
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from scpjax.algebra.differences import ScalarFunction
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.algebra.vanishing import is_moving, vanishing
+from scpjax.fusion.arrays import map_blocks
 
 # The second derivative has one term for each idempotent. Beyond this many entries in all, they are
 # summed one at a time, so that a matrix of order k takes O(k²) memory.
@@ -103,10 +104,20 @@ def _second_derivative(
     """φ″(x)[k, h] = Σⱼ Wⱼ 2{k cⱼ h}, where Wⱼ has the pair weights φ[λᵢ, λⱼ, λₗ].
 
     For the resolvent this is the familiar R k R h R + R h R k R, and Cauchy's formula carries it
-    to other functions. All blocks take their j-th idempotent at once.
+    to other functions. All blocks take their j-th idempotent at once, unless they have a
+    `second_derivative` of their own.
     """
     layout = spectrum.layout
     rank = layout.largest_rank
+    is_small = rank * layout.dim <= MAX_ENTRIES_AT_ONCE
+    blocks = [stack.block for stack in layout.stacks]
+    if is_small and not parameters and all(hasattr(block, "second_derivative") for block in blocks):
+        rows = map(layout.split, (spectrum.left, spectrum.to_peirce(k), spectrum.to_peirce(h)))
+        parts = [
+            map_blocks(functools.partial(cast(Any, block).second_derivative, phi), *share)
+            for block, *share in zip(blocks, *rows, strict=True)
+        ]
+        return spectrum.from_peirce(layout.join(parts, h))
     index = layout.per_row(lambda block: block.pairs[0], int)
     on_diagonal = layout.unit > 0
 
@@ -119,7 +130,7 @@ def _second_derivative(
         idempotent = spectrum.compose(chosen.astype(h.dtype))
         return 2 * weights * spectrum.to_peirce(layout.triple(k, idempotent, h))
 
-    if rank * layout.dim <= MAX_ENTRIES_AT_ONCE:
+    if is_small:
         return spectrum.from_peirce(jax.vmap(term)(jnp.arange(rank)).sum(0))
     add = jax.checkpoint(lambda total, j: (total + term(j), None), prevent_cse=False)
     return spectrum.from_peirce(jax.lax.scan(add, jnp.zeros_like(h), jnp.arange(rank))[0])

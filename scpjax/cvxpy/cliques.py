@@ -18,8 +18,8 @@ _known: weakref.WeakKeyDictionary[DataMap, Decomposition | None] = weakref.WeakK
 
 def decomposition_of(data: DataMap) -> Decomposition | None:
     if data not in _known:
-        has_matrices = data.cone.layout.has_matrices
-        _known[data] = choose_decomposition(_typical(data)) if has_matrices else None
+        may_split = data.cone.layout.has_matrices and data.terms is None
+        _known[data] = choose_decomposition(_typical(data)) if may_split else None
     return _known[data]
 
 

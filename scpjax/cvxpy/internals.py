@@ -26,10 +26,11 @@ def not_understood(cause: object) -> str:
 try:
     from cvxpy import settings
     from cvxpy.atoms import perspective as _perspective
+    from cvxpy.atoms.affine.add_expr import AddExpression
     from cvxpy.atoms.affine.affine_atom import AffAtom
     from cvxpy.atoms.elementwise.power import Power
     from cvxpy.atoms.quad_form import QuadForm
-    from cvxpy.constraints import SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
+    from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
     from cvxpy.reductions import Dgp2Dcp
     from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
     from cvxpy.reductions.solution import Solution, failure_solution
@@ -75,6 +76,21 @@ def is_known_by_arguments(node: Any) -> bool:
 def keeps_quadratics(node: Any) -> bool:
     """Whether a quadratic term stays one below this node of an objective."""
     return isinstance(node, AffAtom) and type(node) not in CANON_METHODS
+
+
+def atom_name(node: Any) -> str:
+    """Its name in CVXPY, or none for a class of the caller's."""
+    kind = type(node)
+    return kind.__name__ if kind.__module__.startswith("cvxpy.") else ""
+
+
+def is_own_cone(constraint: cp.Constraint, variable: cp.Variable) -> bool:
+    """Whether the constraint plainly reads `variable >> 0`."""
+    if not isinstance(constraint, PSD):
+        return False
+    (side,) = constraint.args
+    first, *rest = side.args if isinstance(side, AddExpression) else [side]
+    return first is variable and all(part.is_zero() for part in rest)
 
 
 def is_square(node: Any) -> bool:

@@ -16,10 +16,11 @@ from jaxtyping import Array, Bool, Float
 from scpjax.algebra import Cone
 from scpjax.cvxpy.internals import SIGN_TOL, Reduced
 from scpjax.cvxpy.target import cone_of
+from scpjax.cvxpy.terms import Terms
 from scpjax.fusion import lowest, norm, together
 from scpjax.inputs import as_arrays
 from scpjax.linalg.sparse import Pattern, SparseMatrix
-from scpjax.problems import ConeProgram
+from scpjax.problems import ConeProgram, Problem
 
 Parts = list[Float[Array, "..."]]
 """The value of one parameter: its real part and, if it is complex, its imaginary part."""
@@ -132,9 +133,13 @@ class Affine:
 
 
 class DataMap:
-    """The cone program of a model, as a JAX function of its parameters."""
+    """The cone program of a model, as a JAX function of its parameters.
+
+    If the layer keeps some atoms as `terms`, that is the program of the model without them.
+    """
 
     is_geometric = False
+    terms: Terms | None = None
 
     def __init__(self, reduced: Reduced, parameters: Sequence[cp.Parameter], negated: bool) -> None:
         self.is_geometric, self.negated = reduced.is_geometric, negated
@@ -226,6 +231,17 @@ class DataMap:
                 # The reduction relied on the sign. The NaN makes the status `invalid_data`.
                 offset = jnp.where(slot.has_wrong_sign(parts), jnp.nan, jnp.asarray(offset))
         return ConeProgram(q, A, b, self.cone, P, offset.reshape(()), negated=self.negated)
+
+    def problem(self, values: Sequence[Parts], dtype: DTypeLike | None = None) -> Problem:
+        """What the layer solves for one member."""
+        program = self(values, dtype)
+        return program if self.terms is None else self.terms.problem(program)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the problem's A."""
+        m, n = self.A[1].shape
+        return m, n if self.terms is None else self.terms.unknowns
 
     def _off_zero(self, flat: Sequence[Array], q: Any, P: Any) -> tuple[Any, Any]:
         """q and P, in which a weight of a fixed sign is never quite zero.

@@ -20,6 +20,7 @@ from scpjax.cvxpy import stored
 from scpjax.cvxpy.batch import Shape, broadcast, over_batch, over_devices
 from scpjax.cvxpy.cliques import decomposition_of, reads_free
 from scpjax.cvxpy.inward import DataMap, Parts, dtype_of
+from scpjax.cvxpy.lift import lifted
 from scpjax.cvxpy.model import maps_of
 from scpjax.cvxpy.options import Options, SolverArgs, checked, print_step, solver_and_ignored
 from scpjax.cvxpy.outward import Output, read_off
@@ -180,7 +181,8 @@ class Layer(eqx.Module):
         parts = self._data.check(values)
         if any(self._batch_shapes(parts)):
             raise ValueError("program takes values without batch axes. Use jax.vmap for a batch.")
-        return self._data(parts)
+        program, terms = self._data(parts), self._data.terms
+        return program if terms is None else lifted(terms, program)
 
     def _bind(
         self,
@@ -335,7 +337,7 @@ class LayerCall(eqx.Module):
         warm = None
         if earlier is not None:
             warm = for_members(WarmStart.of(earlier), of_earlier, batch)
-            m, n = layer._data.A[1].shape
+            m, n = layer._data.shape
             check_lengths("warm_start", [part.shape[1:] for part in warm.point], (n, m, m))
         is_verbose = self.solver.progress is print_step
         with jax.enable_x64(True):
@@ -357,7 +359,7 @@ def _solve(call: LayerCall, values: list[Parts], alarm: Alarm) -> tuple[Results,
 
     def member(warm: Solution | None, *given: Parts) -> tuple[Results, Alarm]:
         data, outputs = layer._data, layer._outputs
-        checked = Call.checked(data(given), call.solver, warm, **call.smoothings)
+        checked = Call.checked(data.problem(given), call.solver, warm, **call.smoothings)
         finished, heard = checked.program(decomposition_of(data))(alarm)
         return read_off(outputs, data.is_geometric, reads_free(data, outputs), finished), heard
 
@@ -373,7 +375,7 @@ def _check(
     def member(solved: Solution, *given: Parts) -> DerivativeReport:
         x, z = (_mask(layer, field, getattr(solved, field)) for field in "xz")
         known = decomposition_of(layer._data)
-        return examined(layer._data(given), solved, smoothing, precision, x, z, known)
+        return examined(layer._data.problem(given), solved, smoothing, precision, x, z, known)
 
     if solution.status.shape == () and any(layer._batch_shapes(values)):
         raise ValueError("solution has no batch axes, so it is not that of these values.")
@@ -391,6 +393,6 @@ def _mask(layer: Layer, field: str, like: Array) -> np.ndarray:
 @jax.jit
 def _cold_start(layer: Layer, solver: ConeSolver, values: list[Parts]) -> Solution:
     def member(*given: Parts) -> Solution:
-        return cold_start(layer._data(given), solver)
+        return cold_start(layer._data.problem(given), solver)
 
     return over_batch(member, values, layer._batch_shapes(values))

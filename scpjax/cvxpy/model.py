@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from scpjax.cvxpy.atoms import Stripped
 from scpjax.cvxpy.audit import audit
 from scpjax.cvxpy.frozen import frozen_parameters
 from scpjax.cvxpy.internals import Reduced, form_matrix, reading
@@ -32,6 +33,8 @@ def maps_of(
     _check_rules(problem, gp)
     if canon_backend not in (None, *BACKENDS):
         raise ValueError(f"canon_backend must be None or one of {BACKENDS}, not {canon_backend!r}.")
+    stripped = Stripped(problem, keeps=not gp)
+    problem = stripped.problem
     options = {"gp": gp, "canon_backend": canon_backend}
     try:
         reduced = Reduced(problem, ParametricTarget(), verbose=verbose, **options)
@@ -44,6 +47,9 @@ def maps_of(
         inward = DataMap(reduced, parameters, isinstance(problem.objective, cp.Maximize))
     outward = tuple(outputs(problem, variables, reduced))
     audit(problem, parameters, variables, reduced, inward, outward, **options)
+    if stripped.found:
+        inward.terms = stripped.terms(reduced)
+        outward = tuple(map(inward.terms.renumbered, outward))
     return inward, outward
 
 

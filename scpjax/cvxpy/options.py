@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from scpjax.cvxpy.internals import SOLVER_NAMES
 from scpjax.notices import warn
 from scpjax.solution import History
+from scpjax.solvers.proximal.method import EntropicProximal
 from scpjax.solvers.settings import Automatic, ConeSolver
 from scpjax.xla.precision import as_precision
 
@@ -92,7 +93,7 @@ def checked(arguments: SolverArgs | None) -> dict[str, Any]:
 
 def settings_or_default(solver: Any) -> ConeSolver:
     """Refuse at once what `solve` would refuse later, such as the name of another solver."""
-    if solver is not None and not isinstance(solver, ConeSolver):
+    if isinstance(solver, EntropicProximal) or not isinstance(solver, ConeSolver | None):
         raise TypeError(
             "solver must be scpjax's Automatic(), ExponentialMultiplier() or InteriorPoint(), "
             f"not {solver!r}."

@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from scpjax.cvxpy.inward import Affine, DataMap, Slot
 from scpjax.cvxpy.options import Options
 from scpjax.cvxpy.outward import Gather, Output
+from scpjax.cvxpy.terms import Term, Terms
 from scpjax.linalg.sparse import Pattern
 from scpjax.runtime.mesh import MeshRecord
 
@@ -22,6 +23,8 @@ CLASSES: dict[str, Any] = {
     "mesh": MeshRecord,
     "options": Options,
     "pattern": Pattern,
+    "term": Term,
+    "terms": Terms,
 }
 TAG = "scpjax"
 PARTS = "_data", "_outputs", "_mesh", "_options"
@@ -34,7 +37,8 @@ _forms: weakref.WeakKeyDictionary[DataMap, dict[str, Any]] = weakref.WeakKeyDict
 def state_of(fields: dict[str, Any]) -> dict[str, Any]:
     """What a pickle holds of a layer with these fields."""
     parts = {name: fields[name] for name in PARTS if name in fields}
-    form = _forms.setdefault(fields["_data"], {"parts": _plain(parts)})
+    if (form := _forms.get(fields["_data"])) is None:
+        form = _forms[fields["_data"]] = {"parts": _plain(parts)}
     return {name: value for name, value in fields.items() if name not in PARTS} | {"_model": form}
 
 

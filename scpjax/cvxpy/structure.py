@@ -15,7 +15,7 @@ from scpjax.cvxpy.inward import DataMap
 from scpjax.cvxpy.outward import Output, read_off
 from scpjax.driver.call import Finished
 from scpjax.plan.presolve import Presolve
-from scpjax.problems import ConeProgram
+from scpjax.problems import Problem
 from scpjax.reductions.bounds import choose_split
 from scpjax.runtime.keys import digest
 from scpjax.runtime.pieces import Family
@@ -61,10 +61,10 @@ class LayerFamily(Family):
             )
         return known[dtype]
 
-    def problem_of(self, data: list[Array]) -> tuple[ConeProgram, Presolve]:
+    def problem_of(self, data: list[Array]) -> tuple[Problem, Presolve]:
         data_map, parts = self.structure.data.with_constants(self.constants), iter(data)
         values = [[next(parts) for _ in range(1 + slot.is_complex)] for slot in data_map.slots]
-        return data_map(values, self.constants[0][0].dtype), self.structure.presolve
+        return data_map.problem(values, self.constants[0][0].dtype), self.structure.presolve
 
     def results(self, finished: Finished) -> tuple[list[Array], Solution]:
         """The variables and then the objective."""
@@ -84,13 +84,15 @@ def presolve_of(data: DataMap) -> Presolve:
     if (known := decomposition_of(data)) is not None:
         return known
     splits = []
-    jax.eval_shape(lambda values: splits.append(choose_split(data(values))), _blank_values(data))
+    jax.eval_shape(
+        lambda values: splits.append(choose_split(data.problem(values))), _blank_values(data)
+    )
     return splits[0]
 
 
-def blank_program(data: DataMap) -> ConeProgram:
+def blank_program(data: DataMap) -> Problem:
     """A member's program, with types in the place of its arrays."""
-    return jax.eval_shape(data, _blank_values(data))
+    return jax.eval_shape(data.problem, _blank_values(data))
 
 
 def _blank_values(data: DataMap) -> list[list[jax.ShapeDtypeStruct]]:

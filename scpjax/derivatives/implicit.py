@@ -27,9 +27,10 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.lowner import LownerDerivative
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.derivatives.least_squares import MAX_ERROR, Solved
-from scpjax.derivatives.system import DerivativeSystem, doubt_at
+from scpjax.derivatives.matrix_free import HessianProducts
+from scpjax.derivatives.system import DerivativeSystem, doubt_at, gentle_curvature
 from scpjax.form import Form, Point
-from scpjax.form.objective import Scalar
+from scpjax.form.objective import Scalar, Smooth
 from scpjax.fusion.matmul import with_full_products
 from scpjax.linalg.matrix import transpose_times
 from scpjax.linalg.plan import NewtonPlan
@@ -112,13 +113,19 @@ def linearise(
     v = point.z - point.s
     phi, parameters = form.splitting
     derivative = LownerDerivative(phi, v, Spectrum.of(form.layout, v), *parameters)
-    hessian = form.objective.hessian(point.x)
+    has_matrix = not (newton.is_matrix_free and form.variable_cone)
+    hessian: Any = form.objective.hessian(point.x) if has_matrix else HessianProducts(form, point.x)
     weights = form.off_cone(1, derivative.pair_weights)
     # Smoothing leaves no flat direction that was not there in the data.
     s = point.s if form.softness is None else 0 * point.s
     residuals = form.conditions(point)[:2] if form.is_plain_conic else ()
     doubt = doubt_at(form.layout, s, point.z, form.A.shape[::-1], data_dtype, residuals)
-    system = DerivativeSystem(hessian, form.A, derivative.spectrum, weights, doubt, newton)
+    curvature = None
+    if isinstance(form.objective, Smooth):
+        curvature = gentle_curvature(hessian, point.x, form.objective.gradient(point.x))
+    system = DerivativeSystem(
+        hessian, curvature, form.A, derivative.spectrum, weights, doubt, newton
+    )
     return derivative, lax.stop_gradient(system)
 
 

@@ -27,6 +27,7 @@ from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.derivatives.least_squares import Solved, least_squares
+from scpjax.derivatives.matrix_free import HessianProducts, ProductFactor
 from scpjax.form.objective import Scalar
 from scpjax.fusion import highest, lowest, norm, together
 from scpjax.fusion.arrays import or_one
@@ -54,10 +55,12 @@ class DerivativeSystem(eqx.Module):
     """The system. It is a constant to autodiff.
 
     Attributes:
+        curvature: What stands in for the diagonal of H, if anything does.
         doubt: As in `least_squares`.
     """
 
-    hessian: Matrix | None
+    hessian: Any
+    curvature: Vector | None
     A: Any
     spectrum: Spectrum
     pair_weights: Element
@@ -74,13 +77,18 @@ def _solve(system: DerivativeSystem, right_side: Vector) -> Solved:
     hessian, spectrum, weights = system.hessian, system.spectrum, system.pair_weights
     A = system.A.formed() if isinstance(system.A, Scaled) else system.A
     n, delta = A.shape[1], REGULARISATION[weights.dtype.name]
-    curvature = jnp.zeros(n, weights.dtype) if hessian is None else diagonal(hessian)
+    curvature = system.curvature
+    if curvature is None:
+        curvature = jnp.zeros(n, weights.dtype) if hessian is None else diagonal(hessian)
     has_curvature = hessian is not None or spectrum.layout.is_curved.any()
     typical = _typical_curvature(curvature, spectrum, weights) if has_curvature else 1
     stiffness, softness = _sizes(A, curvature, typical, spectrum, weights)
     newton = NewtonSystem.of(system.plan, hessian, A, spectrum)
     softened = weights / (1 - weights + delta * softness * weights)
-    factor = newton.factor(softened, delta * stiffness, DERIVATIVE_FORCING)
+    if isinstance(hessian, HessianProducts):
+        factor: Any = ProductFactor.of(hessian, spectrum, softened, delta * stiffness)
+    else:
+        factor = newton.factor(softened, delta * stiffness, DERIVATIVE_FORCING)
     unit = lax.rsqrt(jnp.concatenate([stiffness, jnp.where(weights > 0, softness, 1 / typical)]))
 
     def times(step: Vector) -> Vector:
@@ -96,6 +104,18 @@ def _solve(system: DerivativeSystem, right_side: Vector) -> Solved:
 
     flat = system.doubt[0] / delta if n else 0.0
     return least_squares(times, regularised, right_side, unit, n, system.doubt, flat)
+
+
+def gentle_curvature(hessian: Any, x: Vector, gradient: Vector) -> Vector:
+    """That of a smooth f in the directions where x can move.
+
+    Where a matrix is all but singular, f may be as stiff as a constraint in its null space. That
+    shows in every entry of the diagonal, and would regularise all other directions away.
+    """
+    force, size = together(norm(jnp.abs(gradient) + jnp.abs(hessian @ x)), norm(x))
+    if isinstance(hessian, HessianProducts):
+        return jnp.full_like(x, force / or_one(size))
+    return jnp.fmin(diagonal(hessian), force / size)
 
 
 def doubt_at(

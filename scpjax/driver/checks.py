@@ -8,9 +8,17 @@ import jax
 import numpy as np
 from jax import lax
 
-from scpjax.problems import ConeProgram, ConvexProgram, Problem, StandardProgram, member_shapes
+from scpjax.problems import (
+    ConeProgram,
+    ConvexProgram,
+    OverCone,
+    Problem,
+    StandardProgram,
+    member_shapes,
+)
 from scpjax.solution import Solution, SolveError, Status
-from scpjax.solvers.settings import ConeSolver, InteriorPoint
+from scpjax.solvers.proximal.method import EntropicProximal
+from scpjax.solvers.settings import ConeSolver
 from scpjax.xla.branches import select
 from scpjax.xla.precision import Precision
 
@@ -35,13 +43,12 @@ ARITHMETIC_UNITS, RESULT_UNITS = 100, 10
 def check_call(problem: Any, solver: Any, warm_start: Any, *smoothings: Any) -> list[Any]:
     """Check the arguments of `solve`, and return the two smoothing parameters as arrays or None."""
     check_problem(problem)
-    if not isinstance(solver, ConeSolver):
+    is_proximal = isinstance(solver, EntropicProximal) and not isinstance(problem, OverCone)
+    if is_proximal or not isinstance(solver, ConeSolver):
         raise TypeError(
             "solver must be Automatic(), ExponentialMultiplier() or InteriorPoint(), "
             f"not {solver!r}."
         )
-    if isinstance(solver, InteriorPoint) and isinstance(problem, ConvexProgram):
-        raise TypeError("InteriorPoint needs a quadratic objective. Use ExponentialMultiplier().")
     if warm_start is not None:
         check_solution("warm_start", warm_start, problem)
     names = ("smoothing", "gradient_smoothing")

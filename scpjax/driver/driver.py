@@ -29,8 +29,8 @@ from scpjax.driver.state import (
     WarmStart,
 )
 from scpjax.form import Form, Point
-from scpjax.form.objective import Quadratic, Scalar
-from scpjax.fusion import Flag, Packed, dot, together
+from scpjax.form.objective import Quadratic, Smooth
+from scpjax.fusion import Flag, Packed, dot, norm, together
 from scpjax.linalg.matrix import Vector
 from scpjax.plan.restate import Restated, restricted
 from scpjax.plan.tactics import PATH, Tactics
@@ -199,7 +199,7 @@ class Driver:
         """The best point of all passes, with the status that it has earned."""
         scaling, verdict = state.result
         outcome = self.monitor.outcome(state.log._replace(best=verdict))
-        point = _normalised(scaling.extend(self.chain), outcome, scaling.cost)
+        point = _normalised(scaling.extend(self.chain), outcome, scaling)
         return Found(scaling, outcome._replace(point=point))
 
     @property
@@ -225,7 +225,7 @@ class Driver:
             plain = dataclasses.replace(plain, objective=objective)
         unmoved, x = self._scaled(plain, scaling), problem.start / scaling.column
         form = origin.reduce(unmoved)
-        data = Magnitudes.of(form, scaling, origin, x, tolerances.data_dtype)
+        data = Magnitudes.of(form, scaling, origin, tolerances.data_dtype)
         chain = self.chain.then(scaling, unmoved).then(origin, form)
         judge = Judge(
             problem.entry,
@@ -237,6 +237,7 @@ class Driver:
             tolerances,
             log.progress.is_fitted,
             self.tactics,
+            x,
         )
         tactics = self.opening.of(self.tactics) if self.opening else self.tactics
         loop = NewtonLoop(form, problem.plan, tactics, monitor, judge)
@@ -246,6 +247,10 @@ class Driver:
         if self.earlier is not None:
             earlier = origin.restrict(scaling.restrict(self.earlier.point))
             earlier = earlier._replace(s=jnp.where(form.active, earlier.s, 1))
+            if isinstance(form.objective, Smooth):
+                earlier = earlier._replace(
+                    x=jnp.where(is_usable(self.earlier.status), earlier.x, x)
+                )
             warm = Warm.of(
                 form, earlier, is_usable(self.earlier.status) & is_first, tolerances.target
             )
@@ -307,20 +312,46 @@ class Driver:
             is_uneven=has_passed
             & (is_flexible or jnp.maximum(best.size, best.imbalance) > WORTHWHILE_MOVE),
         )
-        needs_more = cost is not None and ending.has_failed | ending.is_coarse | ending.is_uneven
-        waits = jnp.asarray(False)
-        if self.opening and cost is not None:
-            waits = self._has_steps(log) & (ending.is_coarse | ending.has_failed)
-            needs_more = self.opening.is_differentiated and ending.is_uneven & ~waits
+        wants_pass: Any = self.tactics.has_rescue and ending.has_failed
+        wants_units: Any = False
+        if cost is not None:
+            wants_pass, wants_units = ending.has_failed | ending.is_coarse, ending.is_uneven
+        needs_more, waits = wants_pass | wants_units, jnp.asarray(False)
+        if self.opening:
+            waits = self._has_steps(log) & wants_pass
+            needs_more = (
+                self.opening.is_differentiated and cost is not None and wants_units & ~waits
+            )
         verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
         result = pick(ending.is_better & ~waits, BestPoint(footing.scaling, verdict), best_so_far)
         state = state._replace(result=result, goes_on=waits)
         return when(needs_more, lambda ended: self._next(data, ended, ending, cost), state)
 
     def _next(
-        self, data: Magnitudes, state: DriverState, ending: _Ending, cost: Vector
+        self, data: Magnitudes, state: DriverState, ending: _Ending, cost: Vector | None
     ) -> DriverState:
-        """Refit the units if the pass fell short and they would move far, or else rescue it.
+        """Another pass in new units, which only a plain cone program can have, or a rescue."""
+        footing, result, log, *_ = state
+        progress, refits, is_fitted = log.progress, jnp.asarray(False), jnp.asarray(False)
+        if cost is not None:
+            footing, result, refits, is_fitted = self._refit(data, state, ending, cost)
+        rescues = ending.has_failed & ~refits & ~progress.rescued & self._has_steps(log)
+        rescues &= self.tactics.has_rescue
+        if self.tactics.has_rescue and cost is not None:
+            footing = pick(rescues, self._first_footing(), footing)
+        log = log.reopened(
+            refits | rescues,
+            uses_path=refits | ~progress.began_on_path,
+            rescued=progress.rescued | rescues,
+            refits=progress.refits + refits,
+            is_fitted=is_fitted,
+        )
+        return DriverState(footing, result, log, refits | rescues, state.midway)
+
+    def _refit(
+        self, data: Magnitudes, state: DriverState, ending: _Ending, cost: Vector
+    ) -> tuple[Footing, BestPoint, Flag, Flag]:
+        """New units; whether they move far enough for another pass; and whether they fit a point.
 
         With no further pass, an uneven point still gets new units, for its derivative.
         """
@@ -347,19 +378,7 @@ class Driver:
         refits = wants_pass & (
             (jnp.maximum(found.move, found.shift) >= WORTHWHILE_MOVE) | ending.is_raised
         )
-        rescues = (
-            self.tactics.has_rescue & ending.has_failed & ~refits & ~progress.rescued & has_steps
-        )
-        if self.tactics.has_rescue:
-            footing = pick(rescues, self._first_footing(), footing)
-        log = log.reopened(
-            refits | rescues,
-            uses_path=refits | ~progress.began_on_path,
-            rescued=progress.rescued | rescues,
-            refits=progress.refits + refits,
-            is_fitted=refits & ~is_misled,
-        )
-        return DriverState(footing, result, log, refits | rescues, state.midway)
+        return footing, result, refits, refits & ~is_misled
 
 
 def _in_form(problem: Restated, warm: WarmStart) -> WarmStart:
@@ -370,16 +389,21 @@ def _in_form(problem: Restated, warm: WarmStart) -> WarmStart:
     return warm._replace(point=point)
 
 
-def _normalised(chain: Chain, outcome: Outcome, cost_unit: Scalar) -> Point:
-    """A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1."""
+def _normalised(chain: Chain, outcome: Outcome, scaling: Scaling) -> Point:
+    """A certificate keeps its own half of the point, scaled to bᵀz = −1 or qᵀx = −1.
+
+    The ray of a smooth f has a largest entry of 1.
+    """
     (x, s, z), objective, b = outcome.point, chain.form.objective, chain.form.b
     for step in chain.steps:
         b = step.without_padding(b) if isinstance(step, Cliques) else b
     infeasible = outcome.status == Status.primal_infeasible
     unbounded = outcome.status == Status.dual_infeasible
-    cost = dot(objective.q, x) if isinstance(objective, Quadratic) else 1
+    is_quadratic = isinstance(objective, Quadratic)
+    cost = dot(objective.q, x) if is_quadratic else norm(scaling.column * x)
     cost, support = together(cost, dot(b, z))
-    factor = -1 / (cost_unit * jnp.where(unbounded, cost, support))
+    cost = cost if is_quadratic else -cost / scaling.cost
+    factor = -1 / (scaling.cost * jnp.where(unbounded, cost, support))
     primal_factor = jnp.where(unbounded, factor, ~infeasible)
     dual_factor = jnp.where(infeasible, factor, ~unbounded)
     return Point(primal_factor * x, primal_factor * s, dual_factor * z)

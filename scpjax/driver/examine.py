@@ -159,5 +159,5 @@ def _scaling_at(data_dtype: DTypeLike, problem: Restated, given: Point) -> Scali
         return scaling
     form = origin.reduce(scaling.reduce(plain, lazily=False).without_inactive_rows())
     point = restricted(problem.entry, problem.chain.then(scaling, form).then(origin, form), given)
-    data = Magnitudes.of(form, scaling, origin, problem.start, data_dtype)
+    data = Magnitudes.of(form, scaling, origin, data_dtype)
     return scaling.then(fit(data, scaling, origin, point, np.True_, False).scaling)

@@ -1,6 +1,5 @@
 """A point, and the terms of the optimality conditions at it."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,7 +38,7 @@ class Conditions(NamedTuple):
 
     Attributes:
         slope: xᵀ∇f, which cancels `support`, bᵀz, at a solution.
-        variation: How much of the `value` of f may change with x.
+        size: What stands in for the `value` of an f that may hold a large constant.
     """
 
     primal: Balance
@@ -47,7 +46,7 @@ class Conditions(NamedTuple):
     slope: Scalar
     support: Scalar
     value: Scalar
-    variation: Scalar | float = math.inf
+    size: Scalar | None = None
 
     @property
     def gap(self) -> Scalar:
@@ -55,5 +54,5 @@ class Conditions(NamedTuple):
 
     @property
     def gap_size(self) -> Scalar:
-        """What the gap is measured against. A large constant in f must not loosen it."""
-        return 1 + jnp.minimum(jnp.abs(self.value), self.variation)
+        """What the gap is measured against."""
+        return 1 + (jnp.abs(self.value) if self.size is None else self.size)

@@ -38,6 +38,7 @@ class Form(eqx.Module):
     A row whose bound was +inf is not `active`, and its entry of b is a stand-in. `least_ridge` is
     the curvature below which the rounding of the data decides the sign, once they are scaled.
     It `may_be_rotated` if the first two rows of a second-order cone may share a variable.
+    With a `variable_cone`, x itself is in that cone: the rows after the equalities are −I in units.
     """
 
     objective: Objective
@@ -48,6 +49,7 @@ class Form(eqx.Module):
     softness: Softness | None = None
     least_ridge: float = eqx.field(static=True, default=0.0)
     may_be_rotated: bool = eqx.field(static=True, default=False)
+    variable_cone: Layout | None = eqx.field(static=True, default=None)
 
     @property
     def is_unsmoothed(self) -> np.ndarray:
@@ -68,16 +70,14 @@ class Form(eqx.Module):
         image, A_z = images or (self.A @ x, transpose_times(self.A, z))
         image, s, b = (jnp.where(self.active, rows, 0) for rows in (image, s, self.b))
         gradient = objective.gradient(x)
-        terms = jnp.maximum(jnp.abs(gradient), jnp.abs(A_z))
-        if isinstance(objective, Quadratic):
-            terms = jnp.maximum(terms, jnp.abs(objective.q))
+        terms = jnp.maximum(jnp.maximum(jnp.abs(gradient), jnp.abs(A_z)), objective.terms)
         return Conditions(
             # A bound counts in its own block alone, so that one huge bound excuses no other row.
             Balance(image + s - b, norm(image), self.layout.block_max(jnp.abs(b))),
             Balance(gradient + A_z, highest(terms)),
             dot(x, gradient),
             dot(b, z),
-            *objective.value_and_variation(x, gradient),
+            *objective.value_and_size(x, gradient),
         )
 
     def smoothed(self, epsilon: Scalar) -> "Form":

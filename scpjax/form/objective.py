@@ -1,19 +1,22 @@
 """The two kinds of objective that solvers see: a quadratic, and any smooth convex function."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from scpjax.fusion import dot
-from scpjax.linalg.matrix import Square, Vector, hessian_times, scale
-from scpjax.linalg.sparse import Matrix
+from scpjax.fusion.arrays import take
+from scpjax.linalg.matrix import Vector, added, hessian_times, in_best_storage, scale
+from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
+from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
 from scpjax.xla.branches import select
 
 Scalar = Float[Array, ""]
@@ -58,27 +61,34 @@ class Quadratic(eqx.Module):
         """A quadratic is finite everywhere, so a failed solve needs no guard on its data."""
         return self
 
-    def value_and_variation(self, x: Vector, gradient: Vector) -> tuple[Scalar, Scalar | float]:
+    @property
+    def terms(self) -> Vector:
+        """For `Conditions`: what the gradient may be the small difference of."""
+        return jnp.abs(self.q)
+
+    def value_and_size(self, x: Vector, gradient: Vector) -> tuple[Scalar, Scalar | None]:
         """For `Conditions`. A quadratic has no constant term."""
-        return dot(x, (gradient + self.q) / 2), math.inf
+        return dot(x, (gradient + self.q) / 2), None
 
 
 class Smooth(eqx.Module):
-    """x ↦ factor·f(unit·x, args) + linearᵀx for a caller's f, with derivatives by autodiff.
+    """x ↦ factor·f(unit·x, args) + rest(x) for a caller's f, with derivatives by autodiff.
 
     Every array that f depends on, whether passed in `args` or closed over, is in `constants`, so
     that batch and derivative rules see it.
 
     Attributes:
         coarseness: The rounding error of f, as a multiple of that of the arithmetic around it.
+        couplings: As in `Composite`. With none, the Hessian is dense.
     """
 
     function: Callable[..., Scalar] = eqx.field(static=True)
     constants: list[Array]
     unit: Vector
     factor: Scalar
-    linear: Vector | None = None
+    rest: Quadratic | None = None
     coarseness: float = eqx.field(static=True, default=1.0)
+    couplings: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -99,17 +109,24 @@ class Smooth(eqx.Module):
 
     def value(self, x: Vector) -> Scalar:
         value = self.factor * self.function(self.unit * x, self.constants)
-        return value if self.linear is None else value + self.linear @ x
+        return value if self.rest is None else value + self.rest.value(x)
 
     def gradient(self, x: Vector) -> Vector:
         return jax.grad(self.value)(x)
 
-    def hessian(self, x: Vector) -> Square:
-        return jax.jacfwd(self.gradient)(x)
+    def hessian(self, x: Vector) -> Matrix:
+        of_f, P = dataclasses.replace(self, rest=None).gradient, self.rest and self.rest.P
+        if self.couplings is None:
+            return added(jax.jacfwd(of_f)(x), P)
+        # One product serves a variable of each group.
+        pattern, probes = _coloured(self.couplings)
+        images = jax.vmap(lambda dx: jax.jvp(of_f, (x,), (dx,))[1])(probes.astype(x.dtype))
+        places = probes.argmax(axis=0)[pattern.columns] * len(x) + pattern.rows
+        return added(in_best_storage(SparseMatrix(take(images.ravel(), places), pattern)), P)
 
     def terms_along(self, x: Vector, dx: Vector, gradient: Vector) -> Pair:
         """What `change_along` needs, pending."""
-        slopes = jnp.abs(gradient) + (0 if self.linear is None else jnp.abs(self.linear))
+        slopes = jnp.abs(gradient) + (0 if self.rest is None else self.rest.terms)
         return self.value(x), dot(slopes, jnp.abs(x))
 
     def change_along(self, x: Vector, dx: Vector, t: Scalar, terms: Pair) -> Pair:
@@ -119,24 +136,55 @@ class Smooth(eqx.Module):
 
     def scaled(self, unit: Vector, factor: Scalar) -> "Smooth":
         """x ↦ factor·f(unit·x)."""
-        linear = None if self.linear is None else factor * unit * self.linear
+        rest = self.rest and self.rest.scaled(unit, factor)
         return dataclasses.replace(
-            self, unit=self.unit * unit, factor=self.factor * factor, linear=linear
+            self, unit=self.unit * unit, factor=self.factor * factor, rest=rest
+        )
+
+    def reordered(self, order: np.ndarray) -> "Smooth":
+        """The same function of x[order], if its `rest` is linear."""
+        function, back = self.function, np.argsort(order)
+        unit, rest = jax.tree.map(lambda v: take(v, order), (self.unit, self.rest))
+        return dataclasses.replace(
+            self, function=lambda x, more: function(take(x, back), more), unit=unit, rest=rest
         )
 
     def plus_linear(self, slope: Vector) -> "Smooth":
         """x ↦ f(x) + slopeᵀx."""
-        return dataclasses.replace(
-            self, linear=slope if self.linear is None else self.linear + slope
-        )
+        rest = Quadratic(None, slope) if self.rest is None else self.rest.plus_linear(slope)
+        return dataclasses.replace(self, rest=rest)
 
     def frozen_unless(self, usable: Bool[Array, ""]) -> "Smooth":
         """Cut the derivatives after a failed solve: f may be NaN there, and 0·NaN is NaN."""
         return select(usable, self, jax.lax.stop_gradient(self))
 
-    def value_and_variation(self, x: Vector, gradient: Vector) -> tuple[Scalar, Scalar | float]:
-        """For `Conditions`."""
-        return self.value(x), dot(jnp.abs(x), jnp.abs(gradient))
+
+class Tangent(eqx.Module):
+    """A smooth f as `Conditions` see it at one point, which needs no further evaluation."""
+
+    value: Scalar
+    slope: Vector
+    terms: Vector
+    size: Scalar
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.slope
+
+    def value_and_size(self, x: Vector, gradient: Vector) -> tuple[Scalar, Scalar | None]:
+        return self.value, self.size
 
 
 Objective = Quadratic | Smooth
+
+
+@functools.lru_cache(PLANS_KEPT)
+def _coloured(couplings: tuple[int, ...]) -> tuple[Pattern, np.ndarray]:
+    """The pattern with a full block for each group; and each place in a group, as a mask."""
+    groups, n = np.array(couplings), len(couplings)
+    members = [np.flatnonzero(groups == group) for group in np.unique(groups[groups >= 0])]
+    probes = np.zeros((max(map(len, members)), n), bool)
+    for group in members:
+        probes[np.arange(len(group)), group] = True
+    pairs = [np.reshape(np.meshgrid(group, group), (2, -1)) for group in members]
+    rows, columns = np.hstack(pairs)
+    return Pattern(rows, columns, (n, n)), probes

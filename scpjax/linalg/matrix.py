@@ -41,6 +41,19 @@ def as_sparse(matrix: Matrix) -> SparseMatrix:
     return SparseMatrix(matrix.ravel(), Pattern(rows, columns, (len(matrix), matrix.shape[1])))
 
 
+def added(first: Matrix, second: Matrix | None) -> Matrix:
+    """Their sum. It is sparse if both are, and then no position repeats."""
+    if second is None:
+        return first
+    if not (isinstance(first, SparseMatrix) and isinstance(second, SparseMatrix)):
+        return dense(first) + dense(second)
+    n, patterns = first.shape[1], (first.pattern, second.pattern)
+    keys = np.concatenate([at.rows.astype(np.int64) * n + at.columns for at in patterns])
+    keys, places = np.unique(keys, return_inverse=True)
+    data = sum_at(len(keys), places, jnp.concatenate([first.data, second.data]))
+    return SparseMatrix(data, Pattern(keys // n, keys % n, first.pattern.shape))
+
+
 def transpose_times(matrix: Any, z: Float[Array, " m"]) -> Float[Array, " n"]:
     """Aᵀz, without a transposed copy of a dense A. It takes a `Scaled` matrix too."""
     return z @ matrix if isinstance(matrix, np.ndarray | Array) else matrix.__rmatmul__(z)

@@ -25,7 +25,7 @@ from scpjax.linalg.sparse import SparseMatrix
 from scpjax.linalg.sparse.gram.choice import PLANS_KEPT
 from scpjax.plan.plan import Plan
 from scpjax.plan.presolve import Presolve
-from scpjax.problems import ConvexProgram, Problem, member_shapes
+from scpjax.problems import ConvexProgram, OverCone, Problem, member_shapes
 from scpjax.reductions.automorphisms import automorphisms, has_plain_norms, kind_of
 from scpjax.reductions.bounds import Bounds, Split, choose_split
 from scpjax.reductions.canonical import canonical
@@ -89,7 +89,8 @@ def restate(
             form.smoothed(jnp.where(good, smoothing, 1).astype(form.b.dtype)),
             valid & good,
         )
-    form = dataclasses.replace(form, may_be_rotated=not has_plain_norms(problem))
+    is_plain = isinstance(problem, OverCone) or has_plain_norms(problem)
+    form = dataclasses.replace(form, may_be_rotated=not is_plain)
     # The pattern makes room for any change of units, so that one analysis of it serves.
     rows = automorphisms(*kind_of(form)).of(jnp.ones_like(form.b))
     form = dataclasses.replace(form, A=rows.with_room(form.A))
@@ -99,6 +100,9 @@ def restate(
         newton = _newton_plan(form)
         if isinstance(stated, Form) and math.prod(stated.A.shape) <= MOST_MADE_DENSE:
             stated = dataclasses.replace(stated, A=dense(stated.A) if steps else form.A)
+    if isinstance(problem, OverCone):
+        # The proximal algorithm calls libraries, which lanes cannot.
+        newton = dataclasses.replace(newton, is_matrix_free=problem.is_matrix_free, lanes=1)
     start = jnp.zeros(form.A.shape[1], form.b.dtype) if start is None else start
     chain = Chain(tuple(steps), stated, form)
     return Restated(entry, chain, valid, start, Plan.of(chain, newton, methods))
@@ -150,8 +154,14 @@ def restricted(entry: Reduction, chain: Chain, point: Point) -> Point:
 
 
 def _newton_plan(form: Form) -> NewtonPlan:
-    hessian = form.objective.P if isinstance(form.objective, Quadratic) else "dense"
-    return NewtonPlan.of(hessian, form.A, form.layout)
+    objective = form.objective
+    if isinstance(objective, Quadratic):
+        return NewtonPlan.of(objective.P, form.A, form.layout)
+    hessian = objective.couplings and jax.eval_shape(objective.hessian, objective.unit)
+    newton = NewtonPlan.of(
+        hessian if isinstance(hessian, SparseMatrix) else "dense", form.A, form.layout
+    )
+    return dataclasses.replace(newton, is_matrix_free=False, smaller_side=None)
 
 
 _ANY_OBJECTIVE = jax.tree_util.Partial(lambda x, _: x.sum())

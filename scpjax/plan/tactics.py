@@ -9,7 +9,7 @@ from scpjax.form import Form
 from scpjax.linalg.plan import NewtonPlan
 from scpjax.small.dense import SMALL_ORDER
 
-MULTIPLIER, PATH = "multiplier", "interior point"
+MULTIPLIER, PATH, PROXIMAL = "multiplier", "interior point", "proximal"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +49,8 @@ class Tactics:
         return cls(
             methods=methods,
             has_finish=has_finish,
-            resumes_warm=layout.is_symmetric,
-            is_piecewise_linear=layout.is_polyhedral,
+            resumes_warm=layout.is_symmetric and form.variable_cone is None,
+            is_piecewise_linear=layout.is_polyhedral and form.is_plain_conic,
             is_damped=layout.has_matrices,
             guesses_rates=not layout.has_matrices,
             has_costly_start=layout.has_matrices,
@@ -66,16 +66,21 @@ class Tactics:
         return PATH in self.methods
 
     @property
+    def has_proximal(self) -> bool:
+        return PROXIMAL in self.methods
+
+    @property
     def has_rescue(self) -> bool:
         return len(self.methods) > 1
 
 
 def _methods(form: Form, newton: NewtonPlan, allowed: set[str]) -> tuple[str, ...]:
     """Their order follows from the cones and the sizes. The manual gives the reasons."""
-    # The path needs linear optimality conditions, and a Newton matrix.
-    if not form.is_plain_conic or newton.is_matrix_free and MULTIPLIER in allowed:
-        return (MULTIPLIER,)
+    other = MULTIPLIER if form.variable_cone is None else PROXIMAL
+    # The path needs exact complementarity, and a Newton matrix.
+    if form.softness is not None or newton.is_matrix_free and other in allowed:
+        return (other,)
     layout, variables = form.layout, form.A.shape[1]
     is_tame = layout.is_symmetric and not layout.has_matrices and variables <= SMALL_ORDER
-    order = (MULTIPLIER, PATH) if is_tame else (PATH, MULTIPLIER)
+    order = (other, PATH) if is_tame and form.is_plain_conic else (PATH, other)
     return tuple(method for method in order if method in allowed)

@@ -1,7 +1,8 @@
 """The first reduction: the caller's problem as a `Form` or `Standard`, its numbers unchanged."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -33,7 +34,14 @@ from scpjax.linalg.newton import NewtonSystem
 from scpjax.linalg.plan import NewtonPlan
 from scpjax.linalg.sparse import Matrix, SparseMatrix
 from scpjax.linalg.sparse.definite import as_full_diagonal, is_definite, with_transpose
-from scpjax.problems import ConeProgram, Problem, StandardProgram, member_shapes
+from scpjax.problems import (
+    Composite,
+    ConeProgram,
+    OverCone,
+    Problem,
+    StandardProgram,
+    member_shapes,
+)
 from scpjax.reductions.reduction import Reduction
 from scpjax.xla.members import per_member
 
@@ -44,6 +52,8 @@ MATRIX_TOL = {"float64": 1e-7, "float32": 1e-4}
 DIAGONAL_FLOOR = {"float64": 1e-6, "float32": 1e-2}
 # A sparse P of this order stays sparse beside a dense A with under this share of as many rows.
 MANY_VARIABLES, FEW_ROWS_SHARE = 100, 0.5
+# For an x in a cone, these multiples of the identity are tried in turn for a point of f's domain.
+START_MULTIPLES = (1.0, 1e-1, 1e1, 1e-3, 1e3, 1e-6, 1e6)
 
 
 class _Rows(Reduction):
@@ -107,23 +117,28 @@ def canonical(problem: Problem, data_dtype: DTypeLike | None = None) -> Canonica
     A, valid = _finite(take_rows(A, layout.order))
     b = layout.to_stacked(problem.b)
     active = ~((b == jnp.inf) & layout.is_half_line)
-    vectors: Any = (problem.q, problem.offset) if isinstance(problem, ConeProgram) else ()
+    given: Any = problem if isinstance(problem, ConeProgram | Composite) else None
+    vectors = (given.q, given.offset) if given else ()
     (b, *vectors), b_valid = _finite((jnp.where(active, b, 0), *vectors))
-    if isinstance(problem, ConeProgram):
-        (q, offset), (P, objective_valid) = vectors, (None, valid) if P is None else _finite(P)
+    valid, objective = valid & b_valid, cast(Any, None)
+    rows = _Rows(active, jnp.zeros((), A.dtype), layout)
+    if given:
         if P is not None:
+            P, is_finite = _finite(P)
             P, is_semidefinite = _symmetrised(P, jnp.dtype(data_dtype or b.dtype).name)
-            objective_valid &= is_semidefinite
-        form = Form(Quadratic(P, q), A, b, active, layout.stacked)
-        rows = _Rows(active, offset, layout, -1 if problem.negated else 1)
-        return Canonical(form, rows, valid & b_valid & objective_valid)
+            valid &= is_finite & is_semidefinite
+        objective = Quadratic(P, vectors[0])
+        rows = _Rows(active, vectors[1], layout, -1 if given.negated else 1)
+    if isinstance(problem, ConeProgram):
+        return Canonical(Form(objective, A, b, active, layout.stacked), rows, valid)
 
     like = jnp.zeros(A.shape[1], A.dtype)
-    objective = Smooth.of(problem.f, problem.args, like, getattr(problem.f, "dtype", A.dtype))
-    form = Form(objective, A, b, active, layout.stacked)
+    f = Smooth.of(problem.f, problem.args, like, getattr(problem.f, "dtype", A.dtype))
+    f = dataclasses.replace(f, rest=objective, couplings=given and given.couplings)
+    variable_cone = problem.variable_cone.layout if isinstance(problem, OverCone) else None
+    form = Form(f, A, b, active, layout.stacked, variable_cone=variable_cone)
     start, in_domain = _domain_point(*lax.stop_gradient((form, problem.x0)))
-    rows = _Rows(active, jnp.zeros((), A.dtype), layout)
-    return Canonical(form, rows, valid & b_valid & in_domain, start)
+    return Canonical(form, rows, valid & in_domain, start)
 
 
 def _stored(A: Matrix, P: Matrix | None) -> tuple[Matrix, Matrix | None]:
@@ -202,15 +217,18 @@ def _is_semidefinite(name: str, P: Matrix) -> Bool[Array, ""]:
 @per_member
 def _domain_point(form: Form, given: Vector | None) -> tuple[Vector, Bool[Array, ""]]:
     """A point where f and its derivatives are finite, if any of a few guesses is one."""
-    if given is None:
+    cone = form.variable_cone
+    if given is not None:
+        guesses = given[None]
+    elif cone is not None:
+        guesses = jnp.asarray(np.outer(START_MULTIPLES, cone.identity), form.b.dtype)
+    else:
         layout, A = form.layout, form.without_inactive_rows().A
         spectrum = Spectrum.of(layout, jnp.zeros_like(form.b))
         system = NewtonSystem.of(NewtonPlan.of(None, A, layout), None, A, spectrum)
         factor = system.factor(jnp.ones_like(form.b), jnp.finfo(A.dtype).tiny ** 0.5)
         central = factor.solve(transpose_times(A, form.b - layout.identity.astype(A.dtype)))
         guesses = jnp.stack([jnp.zeros_like(central), central, jnp.ones_like(central)])
-    else:
-        guesses = given[None]
 
     def is_inside(x: Vector) -> Array:
         (value, gradient), (_, hessian_ones) = jax.jvp(
@@ -218,5 +236,12 @@ def _domain_point(form: Form, given: Vector | None) -> tuple[Vector, Bool[Array,
         )
         return jnp.isfinite(value + jnp.sum(gradient + hessian_ones + x))
 
-    inside = lax.map(is_inside, guesses)
-    return jnp.where(inside.any(), guesses[jnp.argmax(inside)], 0), inside.any()
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] + 1, is_inside(guesses[carry[0] + 1])
+
+    index, is_found = lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0] + 1 < len(guesses)), attempt, (-1, jnp.asarray(False))
+    )
+    if given is not None and cone is not None:
+        is_found &= jnp.all(Spectrum.of(cone, given).left > 0)
+    return jnp.where(is_found, guesses[index], 0), is_found

@@ -48,10 +48,15 @@ class _Passes(Packed):
 
 
 def equilibrate(
-    maps: Automorphisms, A: Matrix, curvature: Vector | None, b: Element, q: Vector
+    maps: Automorphisms, A: Matrix, curvature: Vector | None, b: Element, q: Vector | None
 ) -> tuple[Element, Vector]:
-    """The factors of the rows, which come turned, and the columns. `curvature` is P's diagonal."""
+    """The factors of the rows, which come turned, and the columns. `curvature` is P's diagonal.
+
+    An objective with no `q` can have no say in the choice, and gets Ruiz's.
+    """
     plain = _ruiz(maps, A, curvature)
+    if q is None:
+        return plain
     *balanced, differs = _balance(maps, jax.tree.map(jnp.abs, A), curvature, *plain)
 
     def arrays(row: Element, column: Vector) -> list[Array]:

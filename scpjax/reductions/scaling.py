@@ -119,7 +119,8 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     layout, gradient, curvature = form.layout, form.objective.gradient(start), _curvature(form)
     maps = automorphisms(*kind_of(form))
     turned, b = maps.turn(form.b.dtype).of_matrix(form.A), maps.turned(form.b)
-    row, column = equilibrate(maps, turned, curvature, b, gradient)
+    is_quadratic = isinstance(form.objective, Quadratic)
+    row, column = equilibrate(maps, turned, curvature, b, gradient if is_quadratic else None)
     b, gradient, x, z = row * b, column * gradient, jnp.zeros_like(column), jnp.zeros_like(row)
     curvature = jnp.zeros_like(column) if curvature is None else column**2 * curvature
     if chain.is_dual:
@@ -144,6 +145,11 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     (bound,) = together(_size(_near_bounds(b, row, layout, free)))
     primal = power_of_two(jnp.where(bound > 0, jnp.maximum(bound, jnp.minimum(free, 1)), free))
     dual = power_of_two(jnp.maximum(slope, QUADRATIC_SHARE * primal * curvature))
+    if not is_quadratic:
+        # The start may happen to be a stationary point.
+        bends = column * jax.jvp(form.objective.gradient, (start,), (start,))[1]
+        (bend,) = together(_size(_tamed(jnp.abs(bends), ordinary[0])))
+        dual = power_of_two(jnp.fmax(slope, bend))
     far = layout.is_half_line & (b > LOOSEST * primal)
     shrink = power_of_two(jnp.where(far, LOOSEST * primal / b, 1))
     has_masks, plain = plain_slope > jnp.maximum(slope, dual), (row * shrink, column)

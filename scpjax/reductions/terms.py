@@ -109,24 +109,21 @@ class Magnitudes:
 
     @classmethod
     def of(
-        cls, form: Form, scaling: Scaling, origin: Origin, start: Vector, data_dtype: DTypeLike
+        cls, form: Form, scaling: Scaling, origin: Origin, data_dtype: DTypeLike
     ) -> "Magnitudes":
-        """For a form in these units and from this origin. ∇f at `start` stands in for q."""
+        """For a form in these units and from this origin. For a smooth f, see `tangent_at`."""
         maps, objective, is_plain_conic = scaling.maps, form.objective, form.is_plain_conic
         A = jax.tree.map(jnp.abs, maps.turn(form.b.dtype).of_matrix(form.A))
         P = jax.tree.map(jnp.abs, getattr(objective, "P", None))
-        q = objective.q if isinstance(objective, Quadratic) else objective.gradient(start)
+        q = objective.q if isinstance(objective, Quadratic) else jnp.zeros_like(origin.x)
         # A linear row with no entries has no terms to go by, so it has the caller's 1.
         is_empty = (A @ jnp.ones_like(q) == 0) & ~form.layout.is_curved
         b = jnp.abs(maps.turned(form.b)) + is_empty * scaling.ones[0]
         data = Sides(b * form.active, jnp.abs(q))
-        # Only a cone program can have a second pass. Another's floor is 1, scaled or not, but
-        # stays above the rounding errors inside f.
-        most = (
-            (1.0, 1.0)
-            if is_plain_conic
-            else (jnp.clip(one, 10 * LEAST_REACH, 1) for one in scaling.ones)
-        )
+        # Only a cone program can have a second pass. Another's floor is 1, scaled or not, but a
+        # smoothed one's stays above the rounding errors of the solve.
+        least = 0.0 if form.softness is None else 10 * LEAST_REACH
+        most = (1.0, 1.0) if is_plain_conic else (jnp.clip(one, least, 1) for one in scaling.ones)
         magnitudes = cls(form, maps, A, P, data, Sides(*most))
         cancelled = magnitudes.sums(jnp.abs(origin.x), jnp.abs(origin.z), Sides(0, 0))
         noise = Sides(*(float(jnp.finfo(data_dtype).eps) * terms for terms in cancelled))

@@ -21,8 +21,10 @@ from scpjax.plan.tactics import Tactics
 from scpjax.reductions.terms import ALIKE, LEAST_RESIDUAL
 from scpjax.solvers.finish import Finish, FinishState
 from scpjax.solvers.interior_point.method import SOLVES, Direction, InteriorPointMethod
+from scpjax.solvers.interior_point.smooth import SmoothPath
 from scpjax.solvers.monitor import Log, Monitor, Verdict
 from scpjax.solvers.multiplier import EASY_STEPS, MultiplierMethod, first_state
+from scpjax.solvers.proximal.method import PROXIMAL_PATIENCE, ProximalMethod
 from scpjax.solvers.step import (
     Candidate,
     Factored,
@@ -62,11 +64,12 @@ class LoopState(NamedTuple):
     multiplier: Any
     path: Any
     finish: Any
+    proximal: Any
     log: Log
 
 
 class NewtonLoop:
-    """The iteration on one scaled problem. Only a plain cone program has a path and a finish.
+    """The iteration on one scaled problem. Only a plain cone program has a finish.
 
     Its `tactics` may have fewer methods than the plan's.
     """
@@ -84,27 +87,32 @@ class NewtonLoop:
         # Linear rows must balance to the square of the tolerance. See `reductions.terms`.
         target = self.inner_tol = monitor.tolerances.target
         finest = jnp.maximum(target**2, LEAST_RESIDUAL[form.b.dtype.name])
-        if form.is_plain_conic and plan.tactics.is_piecewise_linear:
+        if plan.tactics.is_piecewise_linear:
             self.inner_tol = finest
         self.multiplier = MultiplierMethod(form, plan, self.inner_tol)
-        self.path = InteriorPointMethod(form, plan, target)
+        self.path = (InteriorPointMethod if form.is_plain_conic else SmoothPath)(form, plan, target)
         self.finish = Finish(form, plan.tactics, target, finest)
+        if tactics.has_proximal:
+            self.proximal = ProximalMethod.of(form, judge.start, plan.newton.is_matrix_free)
 
     def start(self, x: Vector, warm: Warm | None, log: Log) -> LoopState:
         """The state before the first step of a pass. The log says which method takes it."""
         first = functools.partial(first_state, self.form, x, warm)
         is_wanted: Any = self.tactics.has_multiplier
-        if self.tactics.has_rescue and self.tactics.has_costly_start:
+        if is_wanted and self.tactics.has_rescue and self.tactics.has_costly_start:
             is_wanted = ~log.progress.uses_path
         return LoopState(
             only_if(is_wanted, first),
-            self.path.start(log.progress.is_fitted) if self.tactics.has_path else None,
+            self.path.start(x, log.progress.is_fitted) if self.tactics.has_path else None,
             self.finish.start(x, warm) if self.tactics.has_finish else None,
+            self.proximal.start() if self.tactics.has_proximal else None,
             log,
         )
 
     def step(self, state: LoopState) -> LoopState:
         """One Newton step. A phase that cannot occur has a Python bool, and is not traced."""
+        if self.tactics.has_proximal:
+            return self._step_in_cone(state)
         form, path, multiplier, finish = self.form, self.path, self.multiplier, self.finish
         tactics = self.tactics
         uses_path = state.log.progress.uses_path if tactics.has_rescue else tactics.has_path
@@ -120,10 +128,13 @@ class NewtonLoop:
             finishing = schedule.running
             is_undecided = not tactics.is_piecewise_linear and schedule.is_undecided
             point = select(finishing, projection[:2], point)
-        on_path = tactics.has_path and uses_path & ~finishing
+        on_path = tactics.has_path and uses_path & _negated(finishing)
 
         at = Residuals.at(form, *point)
-        course = only_if(on_path, lambda: path.linearise(path_state, at))
+        hessian = form.objective.hessian(at.x)
+        if tactics.has_path and not form.is_plain_conic:
+            path_state = path_state.told(is_centring=state.log.progress.wants_centring)
+        course = only_if(on_path, lambda: path.linearise(path_state, at, hessian))
         model = either(
             finishing,
             lambda: finish.model(projection, at),
@@ -138,15 +149,14 @@ class NewtonLoop:
             is_careful = path_state.scalars.is_careful | (progress.residual < NEAR_ERROR) & (
                 progress.balance < DUAL_LAG
             )
-            path_state = path_state._replace(
-                scalars=path_state.scalars.replace(is_careful=is_careful)
-            )
+            path_state = path_state.told(is_careful=is_careful)
         is_careful = is_careful is not False and is_careful & on_path
-        factored = self._factored(at, model, is_careful, finishing)
+        factored = self._factored(at, hessian, model, is_careful, finishing)
         solution, direction = self._solve(factored, on_path, path_state, course)
 
         step = only_if(_negated(on_path), lambda: NewtonStep.of(form, at, model.frame, solution))
-        path_state = when(on_path, lambda last: path.advance(last, course, direction), path_state)
+        follow = functools.partial(path.advance, course, direction, at, hessian)
+        path_state = when(on_path, follow, path_state)
         candidate = either(on_path, lambda: path_state.candidate, lambda: step.candidate)
         is_diverging = tactics.has_path and uses_path & path_state.is_diverging
         log = self._observe(state.log.stepped(), candidate, is_diverging, finishing, is_undecided)
@@ -156,7 +166,29 @@ class NewtonLoop:
         multiplier_state = when(descends, descend, multiplier_state)
         if tactics.has_finish:
             finish_state = FinishState(candidate.x, candidate.z, schedule)
-        return LoopState(multiplier_state, path_state, finish_state, log)
+        return LoopState(multiplier_state, path_state, finish_state, None, log)
+
+    def _step_in_cone(self, state: LoopState) -> LoopState:
+        """One step of `minimize`. The proximal algorithm has a linear system of its own."""
+        form, path, progress = self.form, self.path, state.log.progress
+        uses_path = progress.uses_path if self.tactics.has_rescue else self.tactics.has_path
+
+        def follow(last: Any) -> Any:
+            last = last.told(is_centring=progress.wants_centring)
+            at, hessian = Residuals.at(form, last.x, last.z), form.objective.hessian(last.x)
+            course = path.linearise(last, at, hessian)
+            factored = self._factored(at, hessian, course.model, False, False)
+            direction = self._solve(factored, True, last, course)[1]
+            return path.advance(course, direction, at, hessian, last)
+
+        on_path = when(uses_path, follow, state.path)
+        descend = functools.partial(self.proximal.step, progress.residual)
+        proximal = when(_negated(uses_path), descend, state.proximal)
+        candidate = either(
+            uses_path, lambda: on_path.candidate, lambda: self.proximal.candidate(proximal)
+        )
+        log = self._observe(state.log.stepped(), candidate, False, False, False)
+        return LoopState(None, on_path, None, proximal, log)
 
     def _allows_trial(self, state: LoopState, iterate: Candidate, uses_path: Any) -> Any:
         """Whether a trial of the finish may begin.
@@ -177,10 +209,10 @@ class NewtonLoop:
         )
 
     def _factored(
-        self, at: Residuals, model: LinearModel, is_careful: Any, finishing: Any
+        self, at: Residuals, hessian: Any, model: LinearModel, is_careful: Any, finishing: Any
     ) -> Factored:
         form, tactics, share = self.form, self.tactics, cast(Any, 1)
-        system = NewtonSystem.of(self.newton, form.objective.hessian(at.x), form.A, model.frame)
+        system = NewtonSystem.of(self.newton, hessian, form.A, model.frame)
         if form.least_ridge and form.is_plain_conic:
             # A column's rounding errors are those of its terms. More would pin a faint variable.
             share = jnp.minimum(ALIKE * self.judge.data.forces(at.z), 1)
@@ -236,7 +268,7 @@ class NewtonLoop:
     ) -> Log:
         """Measure a candidate, unless it plainly cannot end the run."""
         form, monitor, due = self.form, self.monitor, cast(Any, True)
-        if form.softness is None and not monitor.solver.history and not monitor.solver.progress:
+        if form.is_plain_conic and not monitor.solver.history and not monitor.solver.progress:
             near = jnp.sqrt(self.inner_tol * monitor.tolerances.target)
             due = candidate.gap <= PROMISING * (near + form.least_ridge)
             # A run that is slow, or will be cut short, must know its progress and its best point.
@@ -255,7 +287,8 @@ class NewtonLoop:
         """The steps without progress that end a pass."""
         progress = log.progress
         is_alone = not self.has_rescue or progress.rescued
-        patience = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
+        patience: Any = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
+        patience = PROXIMAL_PATIENCE if self.tactics.has_proximal else patience
         patience = jnp.where(progress.uses_path, PATH_PATIENCE, patience)
         if not self.form.is_plain_conic:
             return patience

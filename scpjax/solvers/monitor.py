@@ -66,6 +66,7 @@ class Measures(Packed):
         faintness: Near 1 if a variable is barely held, or if the rows miss their stricter test.
         unsettled: What a derivative would still gain from further steps. On a curved boundary the
             size of s∘z is the error of x, and the gap only its square.
+        wants_centring: Whether the gap passes, but not the dual residual or the alignment.
         size: The largest entry of the scaled x and z, where units can change.
         imbalance: The ratio between the sizes of s and z on curved blocks, the larger first.
     """
@@ -81,6 +82,7 @@ class Measures(Packed):
     unboundedness: Scalar
     faintness: Scalar
     unsettled: Scalar
+    wants_centring: Flag
     size: Scalar
     imbalance: Scalar
 
@@ -125,6 +127,7 @@ class Progress(Packed):
     extra_steps: Scalar
     """The steps taken since then."""
     improved: Flag
+    wants_centring: Flag
     balance: Scalar
     """The last point's `primal_error` over its `dual_error`."""
     error: Scalar
@@ -255,6 +258,7 @@ class Monitor:
             passed=passed | passes,
             extra_steps=extra_steps,
             improved=improved,
+            wants_centring=found.wants_centring,
             balance=jnp.fmin(found.primal_error / found.dual_error, jnp.inf),
             **errors,
         )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from scpjax.plan.tactics import MULTIPLIER, PATH
+from scpjax.plan.tactics import MULTIPLIER, PATH, PROXIMAL
 from scpjax.solution import History
 from scpjax.xla.precision import as_precision
 
@@ -110,8 +110,9 @@ class Automatic(ConeSolver):
     """The multiplier method, with the interior-point method as a rescue when it stalls.
 
     The two change places with `Exponential` or `Power` cones and, unless there is a good warm
-    start, with matrix blocks or over 40 variables. `max_steps` bounds the two together. There is
-    no rescue for a `ConvexProgram`, a smoothed problem, or one too large for a Newton matrix.
+    start, with matrix blocks, over 40 variables or a smooth f. In `minimize` the proximal algorithm
+    is the other method. `max_steps` bounds the two together. There is no rescue for a smoothed
+    problem, or one too large for a Newton matrix.
     """
 
-    methods: ClassVar = {MULTIPLIER, PATH}
+    methods: ClassVar = {MULTIPLIER, PATH, PROXIMAL}

@@ -14,7 +14,7 @@ and so is the error that regularisation leaves.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,6 +69,8 @@ class PathScalars(Packed):
     """Whether the last step gained less than convergence at a strict solution would."""
     is_careful: Flag
     """Whether the rest of the pass asks for an orthogonal factorisation."""
+    is_centring: Flag
+    """Whether the gap is to stay as it is. See `SmoothPath`."""
 
 
 class PathState(NamedTuple):
@@ -84,6 +86,10 @@ class PathState(NamedTuple):
     @property
     def is_diverging(self) -> Flag:
         return self.scalars.kappa > DIVERGING
+
+    def told(self, **flags: Flag) -> "PathState":
+        """With what the stopping test has found out."""
+        return self._replace(scalars=self.scalars.replace(**flags))
 
 
 class CourseScalars(Packed):
@@ -103,6 +109,7 @@ class Course(NamedTuple):
         residuals: Those of the first two equations, without τ's terms if it is expected to fall.
         gap_row: The derivative of the third equation by x and z.
         primal: Ax + s − b.
+        dual: The part of ∇f + Aᵀz that `SmoothPath` removes in full.
     """
 
     model: LinearModel
@@ -111,6 +118,7 @@ class Course(NamedTuple):
     gap_row: Unknowns
     primal: Element
     terms: CourseScalars
+    dual: Any = None
 
 
 class Lengths(Packed):
@@ -150,18 +158,18 @@ class InteriorPointMethod:
     plan: Plan
     tol: Any
 
-    def start(self, is_fitted: Flag) -> PathState:
+    def start(self, x: Vector, is_fitted: Flag) -> PathState:
         """Units that `is_fitted` to an earlier iterate already have room for its x."""
         form, dtype = self.form, self.form.b.dtype
         identity = jnp.asarray(form.layout.identity, dtype)
         size = jnp.where(is_fitted, 1, self._first_slack(identity)).astype(dtype)
         scalars = PathScalars.of(dtype, kappa=size, first=size, gap=1, nominal=1, allowed=np.inf)
-        return PathState(jnp.zeros(form.A.shape[1], dtype), size * identity, identity, scalars)
+        return PathState(jnp.zeros_like(x), size * identity, identity, scalars)
 
-    def linearise(self, state: PathState, at: Residuals) -> Course:
+    def linearise(self, state: PathState, at: Residuals, hessian: Any) -> Course:
         """The scaling, and the system for the rates."""
-        (x, s, z, scalars), layout, b, q = state, self.form.layout, self.form.b, self._q
-        scaling = ConeScaling.at(layout, s, z)
+        (x, s, z, scalars), layout, b = state, self.form.layout, self.form.b
+        scaling, q = ConeScaling.at(layout, s, z), self._linear_cost(at, hessian)
         frame, inverse_weights = scaling.frame, scaling.inverse_weights
         overlap, slope, curvature, support, dual, primal, of_s, of_z = together(
             *(dot(s, z), dot(at.gradient, x), dot(at.gradient - q, x), dot(b, z)),
@@ -170,16 +178,15 @@ class InteriorPointMethod:
         size = jnp.maximum(dual, primal / scalars.first)
         terms = CourseScalars.of(
             x.dtype,
-            mu=(overlap + scalars.kappa) / (float(layout.identity @ layout.identity) + 1),
+            mu=(overlap + scalars.kappa) / (layout.degree + 1),
             gap_residual=slope + support + scalars.kappa,
             tau_slope=scalars.kappa + curvature,
             size=jnp.maximum(size, scalars.nominal),
             is_refined=size >= scalars.allowed,
         )
 
-        least = np.where(layout.is_equality, ON_EQUALITIES[x.dtype.name], ON_CONES[x.dtype.name])
         shrink = jnp.where(of_s > 0, jnp.minimum(1, IMBALANCE * of_s / of_z), 1)
-        weights = 1 / (inverse_weights + shrink * least.astype(x.dtype))
+        weights = 1 / (inverse_weights + shrink * self._least_inverse_weights(x.dtype))
         near, far = jnp.concatenate([-at.dual, s - at.primal]), jnp.concatenate([-q, b])
         side = jnp.where(self._guess(state) > 0, near, far)
         accuracy = jnp.where(terms.is_refined, PATH_ACCURACY * terms.size, jnp.inf)
@@ -224,9 +231,8 @@ class InteriorPointMethod:
         along, along_rates = together(dot(course.gap_row, solution), dot(course.gap_row, rates))
         along_guess = guess * (terms.gap_residual + terms.tau_slope - 2 * kappa)
         defect = share * terms.gap_residual + tau_target - expected * terms.tau_slope + along
-        dtau = expected + defect / (terms.tau_slope - along_guess - along_rates)
-        # The last equation adds up all terms, so in the end its rounding error would decide τ.
-        dtau = jnp.where((guess > 0) & (state.scalars.gap < FROZEN_TAU * self.tol), 0, dtau)
+        slope = terms.tau_slope - along_guess - along_rates
+        dtau = self._tau_change(state, course, defect, centring, expected, slope)
         now = before.replace(centring=centring, dtau=dtau, dkappa=tau_target - kappa * dtau)
         change = solution + (now.dtau - expected) * rates
 
@@ -239,19 +245,12 @@ class InteriorPointMethod:
         now = now.replace(inverse_step=inverse_step, next_centring=centring)
         return Direction(change, last.target, correction, now)
 
-    def advance(self, state: PathState, course: Course, direction: Direction) -> PathState:
-        """Go most of the way to the boundary, and divide by the new τ."""
+    def advance(
+        self, course: Course, direction: Direction, at: Residuals, hessian: Any, state: PathState
+    ) -> PathState:
+        """Take the step, and divide by the new τ."""
         (x, s, z, before), frame, lengths = state, course.scaling.frame, direction.lengths
-        (short, full), longest = TO_BOUNDARY, 1 / jnp.abs(lengths.inverse_step)
-        most: Any = full
-        if self.plan.tactics.is_piecewise_linear:
-            # The pair that blocks the step may shrink as much as the predictor has shrunk all.
-            # Convergence is then quadratic.
-            least = jnp.finfo(x.dtype).eps ** 0.5
-            most = jnp.clip(
-                1 - jnp.maximum(jnp.cbrt(lengths.centring), before.gap), full, 1 - least
-            )
-        length = jnp.minimum(1, (short + (most - short) * jnp.minimum(longest, 1)) * longest)
+        length, cost = self._length(state, direction, at, hessian)
         tau, growth = 1 + length * lengths.dtau, length * lengths.dtau * self._guess(state)
 
         (dx, dz), A, b = jnp.split(direction.change, [len(x)]), self.form.A, self.form.b
@@ -259,11 +258,11 @@ class InteriorPointMethod:
             direction.target - course.scaling.root * dz,
             lambda: lengths.dtau * b - A @ dx - (1 - lengths.centring) * course.primal,
         )
-        x = ((1 + growth) * x + length * dx) / tau
+        x = self._moved(state, direction, length)
         s = ((1 - growth) * s + length * ds) / tau
         z = ((1 + growth) * z + length * frame.from_peirce(dz)) / tau
 
-        overlap, support, cost = together(dot(s, z), dot(self.form.b, z), dot(self._q, x))
+        overlap, support, cost = together(dot(s, z), dot(self.form.b, z), dot(cost, x))
         nominal = course.terms.size * (1 - length * (1 - lengths.centring)) / tau
         gap = overlap / (1 + jnp.abs(support) + jnp.abs(cost))
         nominal = jnp.maximum(nominal, HARMLESS * jnp.minimum(gap, 1))
@@ -279,6 +278,47 @@ class InteriorPointMethod:
             ),
         )
         return PathState(x, s, z, scalars)
+
+    def _linear_cost(self, at: Residuals, hessian: Any) -> Vector:
+        return self._q
+
+    def _least_inverse_weights(self, dtype: np.dtype) -> np.ndarray:
+        is_equality = self.form.layout.is_equality
+        return np.where(is_equality, ON_EQUALITIES[dtype.name], ON_CONES[dtype.name]).astype(dtype)
+
+    def _tau_change(
+        self,
+        state: PathState,
+        course: Course,
+        defect: Scalar,
+        centring: Scalar,
+        expected: Scalar,
+        slope: Scalar,
+    ) -> Scalar:
+        """dτ, from the `defect` that the third equation has if it is as `expected`."""
+        # That equation adds up all terms, so in the end its rounding error would decide τ.
+        is_frozen = (self._guess(state) > 0) & (state.scalars.gap < FROZEN_TAU * self.tol)
+        return jnp.where(is_frozen, 0, expected + defect / slope)
+
+    def _length(
+        self, state: PathState, direction: Direction, at: Residuals, hessian: Any
+    ) -> tuple[Scalar, Vector]:
+        """Most of the way to the boundary; and the linear cost that the gap is set beside."""
+        (short, full), lengths = TO_BOUNDARY, direction.lengths
+        longest, most = 1 / jnp.abs(lengths.inverse_step), cast(Any, full)
+        if self.plan.tactics.is_piecewise_linear:
+            # The pair that blocks the step may shrink as much as the predictor has shrunk all.
+            # Convergence is then quadratic.
+            least = jnp.finfo(longest.dtype).eps ** 0.5
+            left = jnp.maximum(jnp.cbrt(lengths.centring), state.scalars.gap)
+            most = jnp.clip(1 - left, full, 1 - least)
+        length = jnp.minimum(1, (short + (most - short) * jnp.minimum(longest, 1)) * longest)
+        return length, self._linear_cost(at, hessian)
+
+    def _moved(self, state: PathState, direction: Direction, length: Scalar) -> Vector:
+        """x after a step of this length."""
+        change, dx = length * direction.lengths.dtau, direction.change[: len(state.x)]
+        return ((1 + change * self._guess(state)) * state.x + length * dx) / (1 + change)
 
     def _first_slack(self, identity: Element) -> Scalar | float:
         """The size of s at the start, where z = e.

@@ -5,22 +5,30 @@ model is good, and so ends the subproblem: its centre moves to x, and μ grows.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from scpjax.algebra.blocks import Element
-from scpjax.form import Point
+from scpjax.algebra.spectrum import Spectrum
+from scpjax.form import Form
 from scpjax.form.objective import Scalar
-from scpjax.solvers.monitor import Log, Monitor, Outcome, Tolerances
+from scpjax.plan.tactics import PROXIMAL
 from scpjax.solvers.proximal.newton import Subproblem, newton_step
-from scpjax.solvers.proximal.program import Iterate, Program, Rows, Sizes, map_eigenvalues, sizes_at
-from scpjax.solvers.proximal.stopping import StoppingTest
-from scpjax.solvers.settings import Solver
+from scpjax.solvers.proximal.program import (
+    InSlacks,
+    Iterate,
+    Program,
+    Rows,
+    Sizes,
+    first_iterate,
+    map_eigenvalues,
+    sizes_at,
+)
+from scpjax.solvers.settings import ConeSolver
+from scpjax.solvers.step import Candidate
 from scpjax.xla.branches import select, when
 
 # Up to this dimension a factored Hessian is affordable, and it is immune to ill-conditioning.
@@ -47,7 +55,7 @@ DEPTH = {"float64": 32.0, "float32": 16.0}
 LOOSEST_FORCING = 0.03
 
 
-class EntropicProximal(Solver):
+class EntropicProximal(ConeSolver):
     """The paper's algorithm (11)-(12) with Newton inner steps, for `minimize`.
 
     It takes the settings of `Solver`, and one more.
@@ -58,6 +66,7 @@ class EntropicProximal(Solver):
     """
 
     matrix_free: bool | None = eqx.field(static=True, default=None, kw_only=True)
+    methods: ClassVar = {PROXIMAL}
 
     def __check_init__(self) -> None:
         if not isinstance(self.matrix_free, bool | None):
@@ -66,35 +75,6 @@ class EntropicProximal(Solver):
     def is_matrix_free(self, dim: int) -> bool:
         """`matrix_free`, or its default for this dimension."""
         return dim > MAX_DENSE if self.matrix_free is None else self.matrix_free
-
-    def run(
-        self, program: Program, start: Iterate, valid: Bool[Array, ""], data_dtype: DTypeLike
-    ) -> Outcome:
-        """Iterate from `start`. Internal."""
-        method = ProximalMethod(program, start, self.is_matrix_free(program.layout.dim))
-        tolerances = Tolerances(
-            self.tolerance(data_dtype),
-            self.tolerance(start.x.dtype, program.objective.coarseness),
-            data_dtype,
-        )
-        test, monitor = (
-            StoppingTest(program, start, tolerances),
-            Monitor(self, tolerances, self.max_steps),
-        )
-
-        def step(carry: tuple[ProximalState, Log]) -> tuple[ProximalState, Log]:
-            state, length = method.step(carry[0])
-            verdict = test.judge(state.iterate, state.z, state.sizes)
-            log = monitor.observe(carry[1].stepped(), verdict, PROXIMAL_PATIENCE)
-            error = verdict.measures.error
-            return when(
-                log.is_running, lambda stepped: method.adapt(stepped, length, error), state
-            ), log
-
-        state = method.start()
-        log = monitor.begin(Point(start.x, jnp.zeros_like(start.x), state.z), valid)
-        log = lax.while_loop(lambda carry: monitor.goes_on(carry[1]), step, (state, log))[1]
-        return test.settle(monitor.outcome(log))
 
 
 class ProximalState(NamedTuple):
@@ -106,38 +86,55 @@ class ProximalState(NamedTuple):
     z0: Rows
     rho: Scalar
     inner_steps: Int[Array, ""]
-    forcing: Scalar
+    length: Scalar
+    """That of the last step."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ProximalMethod:
     """The iteration on one problem."""
 
-    program: Program
+    slacks: InSlacks
     first: Iterate
     matrix_free: bool
+
+    @classmethod
+    def of(cls, form: Form, start: Element, matrix_free: bool) -> "ProximalMethod":
+        slacks = InSlacks.of(form)
+        return cls(slacks, first_iterate(slacks.program, slacks.slack(start)), matrix_free)
+
+    @property
+    def program(self) -> Program:
+        return self.slacks.program
 
     def start(self) -> ProximalState:
         first, z = self.first, jnp.zeros_like(self.program.b)
         sizes = sizes_at(self.program, first, z, first)
-        mu, forcing = FIRST_PROXIMAL_MU / sizes.gradient, jnp.full_like(sizes.x, LOOSEST_FORCING)
-        return ProximalState(
-            first, z, sizes, first.w, mu, z, _rho(mu, sizes), jnp.int32(0), forcing
-        )
+        mu = FIRST_PROXIMAL_MU / sizes.gradient
+        return ProximalState(first, z, sizes, first.w, mu, z, _rho(mu, sizes), jnp.int32(0), 0 * mu)
 
-    def step(self, state: ProximalState) -> tuple[ProximalState, Scalar]:
-        """The state after one Newton step, and its length."""
+    def step(self, error: Scalar, state: ProximalState) -> ProximalState:
+        """The state after one Newton step. `error` is what the stopping test makes of this one."""
+        state = when(state.inner_steps > 0, lambda last: self._adapt(last, error), state)
         subproblem = Subproblem(self.program, state.w0, state.mu, state.z0, state.rho)
+        forcing = jnp.minimum(LOOSEST_FORCING, jnp.sqrt(error))
         point, z, length = newton_step(
-            subproblem, state.iterate, state.z, state.sizes, state.forcing, self.matrix_free
+            subproblem, state.iterate, state.z, state.sizes, forcing, self.matrix_free
         )
-        sizes = sizes_at(self.program, point, z, self.first)
-        return state._replace(iterate=point, z=z, sizes=sizes), length
+        sizes, count = sizes_at(self.program, point, z, self.first), state.inner_steps + 1
+        return state._replace(iterate=point, z=z, sizes=sizes, inner_steps=count, length=length)
 
-    def adapt(self, state: ProximalState, length: Scalar, error: Scalar) -> ProximalState:
+    def candidate(self, state: ProximalState) -> Candidate:
+        """The multiplier of the cone is the part of ∇f + Aᵀz that is complementary to x."""
+        program, at = self.program, state.iterate
+        v = at.gradient + program.transpose_times(state.z) - state.sizes.curvature * at.x
+        spectrum = Spectrum.of(program.layout, v)
+        z = state.z / program.row_unit, spectrum.compose(jnp.maximum(spectrum.left, 0))
+        return Candidate(self.slacks.variable(at.x), jnp.concatenate(z), 0 * state.mu)
+
+    def _adapt(self, state: ProximalState, error: Scalar) -> ProximalState:
         """End the subproblem if its last step shows that it is solved, or too hard."""
-        forcing, sizes = jnp.minimum(LOOSEST_FORCING, jnp.sqrt(error)), state.sizes
-        state = state._replace(inner_steps=state.inner_steps + 1, forcing=forcing)
+        length, sizes = state.length, state.sizes
         solved = length == 1
         too_hard = (length == 0) | (state.inner_steps >= MAX_SHORTENED_STEPS)
         growth = jnp.where(error < ENDGAME, FINAL_GROWTH, FAST_GROWTH)

@@ -143,7 +143,8 @@ def newton_step(
 
     terms = sizes.gradient + weight * (1 + jnp.abs(iterate.w) + jnp.abs(subproblem.w0))
     stay = Step(iterate, z, jnp.zeros_like(slope))
-    size = jnp.abs(iterate.x) @ terms
+    rest = program.objective.rest
+    size = jnp.abs(iterate.x) @ (terms if rest is None else terms + rest.terms)
     size += (program.objective.coarseness - 1) * (jnp.abs(iterate.value) + size)
     return backtrack(move, merit, stay, slope, size)
 

@@ -1,17 +1,19 @@
 """The problem that the proximal algorithm works on, and the sizes of its quantities at a point."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.layout import Layout
 from scpjax.algebra.spectrum import Spectrum
+from scpjax.form import Form
 from scpjax.form.objective import Scalar, Smooth
 from scpjax.linalg.matrix import (
     in_best_storage,
@@ -21,12 +23,11 @@ from scpjax.linalg.matrix import (
     take_rows,
     transpose_times,
 )
+from scpjax.linalg.scaled import Scaled
 from scpjax.linalg.sparse import Matrix
 
 Rows = Float[Array, " m"]
 
-# With no x0, these multiples of the identity are tried in turn for a point of f's domain.
-START_MULTIPLES = (1.0, 1e-1, 1e1, 1e-3, 1e3, 1e-6, 1e6)
 # A solution or a gradient may be zero, so each is measured against at least this share of its
 # size at the start, or of 1 if that is less.
 LEAST_SIZE = {"float64": 1e-4, "float32": 1e-1}
@@ -44,13 +45,9 @@ class Program(eqx.Module):
     layout: Layout = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls, f: Callable[[Element, Any], Scalar], args: Any, A: Matrix, b: Rows, layout: Layout
-    ) -> "Program":
-        """The caller's problem. `layout` gives the order of x in f and in A."""
-        ones = jnp.ones(layout.dim, b.dtype)
-        dtype = getattr(f, "dtype", b.dtype)
-        objective = Smooth.of(lambda x, args: f(layout.from_stacked(x), args), args, ones, dtype)
+    def of(cls, objective: Smooth, A: Matrix, b: Rows, layout: Layout) -> "Program":
+        """`layout` gives the order of x in the objective and in A."""
+        ones, objective = jnp.ones(layout.dim, b.dtype), objective.reordered(layout.order)
         A = in_best_storage(A)
         peak = largest_entries(lax.stop_gradient(A))[0]
         unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
@@ -64,6 +61,30 @@ class Program(eqx.Module):
     def transpose_times(self, z: Rows) -> Element:
         """Aᵀz."""
         return self.transposed @ z
+
+
+class InSlacks(eqx.Module):
+    """A form with a `variable_cone`, as a program in its slacks. They are x in another `unit`."""
+
+    program: Program
+    unit: Element
+    cone: Layout = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, form: Form) -> "InSlacks":
+        cone, m = cast(Layout, form.variable_cone), form.layout.equalities
+        A = form.A.formed() if isinstance(form.A, Scaled) else form.A
+        unit = -(A @ jnp.ones(cone.dim, form.b.dtype))[m:]
+        columns, one = 1 / cone.from_stacked(unit), jnp.ones((), unit.dtype)
+        equalities = scale(take_rows(A, np.arange(m)), jnp.ones(m, unit.dtype), columns)
+        objective = cast(Smooth, form.objective).scaled(columns, one)
+        return cls(Program.of(objective, equalities, form.b[:m], cone), unit, cone)
+
+    def slack(self, x: Element) -> Element:
+        return self.unit * self.cone.to_stacked(x)
+
+    def variable(self, s: Element) -> Element:
+        return self.cone.from_stacked(s / self.unit)
 
 
 class Iterate(NamedTuple):
@@ -96,10 +117,6 @@ class Sizes(NamedTuple):
     """The largest of the terms that cancel in ∇f + Aᵀz."""
     objective_gradient: Scalar
     """The same for ∇f alone."""
-    abs_hessian_x: Element
-    """|∇²f x|. For a quadratic this and the linear term are what cancel in ∇f."""
-    energy: Scalar
-    """xᵀ∇²f x, which does not grow as x moves where f is flat."""
 
     @property
     def curvature(self) -> Scalar:
@@ -115,11 +132,10 @@ def sizes_at(program: Program, iterate: Iterate, z: Rows, start: Iterate) -> Siz
     secant = jnp.maximum(secant, jnp.abs(gradient - start.gradient))
     hessian_x = jax.jvp(objective.gradient, (x,), (x,))[1]
     abs_hessian_x = jnp.fmin(jnp.abs(hessian_x), secant)
-    energy = jnp.fmin(jnp.abs(x @ hessian_x), jnp.abs(x) @ abs_hessian_x)
 
     of_objective = largest(jnp.stack([gradient, abs_hessian_x])) + least_size(start.gradient)
     whole = jnp.maximum(of_objective, largest(program.transpose_times(z)))
-    return Sizes(largest(x) + least_size(start.x), whole, of_objective, abs_hessian_x, energy)
+    return Sizes(largest(x) + least_size(start.x), whole, of_objective)
 
 
 def least_size(at_start: Element) -> Scalar:
@@ -128,24 +144,9 @@ def least_size(at_start: Element) -> Scalar:
     return LEAST_SIZE[size.dtype.name] * jnp.where(size > 0, jnp.minimum(size, 1), 1)
 
 
-def first_iterate(program: Program, x0: Element | None, search: bool = True) -> Iterate:
-    """The iterate at x0. It is not `in_domain` unless x0 is interior and f is finite there.
-
-    With no x0 it is the identity or, with `search`, the first multiple of it where f is finite.
-    """
-    layout, dtype = program.layout, program.b.dtype
-    if x0 is None:
-        x0 = identity = jnp.asarray(layout.identity, dtype)
-        if search:
-            multiples = jnp.asarray(START_MULTIPLES, dtype)
-
-            def outside(index: Array) -> Array:
-                finite = jnp.isfinite(program.objective.value(multiples[index] * identity))
-                return ~finite & (index < len(multiples) - 1)
-
-            x0 = (
-                multiples[lax.while_loop(outside, lambda index: index + 1, jnp.int32(0))] * identity
-            )
+def first_iterate(program: Program, x0: Element) -> Iterate:
+    """The iterate at x0. It is not `in_domain` unless x0 is interior and f is finite there."""
+    layout = program.layout
     return Iterate.at(program.objective, map_eigenvalues(jnp.log, Spectrum.of(layout, x0)))
 
 

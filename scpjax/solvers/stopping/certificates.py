@@ -72,6 +72,9 @@ def proofs(
     # A smoothed row can prove nothing.
     is_exact = form.softness is None or form.is_unsmoothed
     defects, doubt = [images[1], jnp.where(is_exact, 0, z)], rounding * data.abs_b_q.rows + in_b
+    if rounding and not isinstance(form.objective, Quadratic):
+        # Constraints that leave an entropy no interior may miss each other by the rounding of A.
+        doubt += rounding * (data.abs_A @ jnp.ones_like(x))
     found = [Proof.of(z, defects, [form.b, unmoved.b], doubt)]
     if isinstance(form.objective, Quadratic):
         (P, q), first = (form.objective.P, form.objective.q), cast(Quadratic, unmoved.objective).q

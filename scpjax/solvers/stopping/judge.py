@@ -14,7 +14,7 @@ from jax import lax
 from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.conditions import Balance, Conditions
-from scpjax.form.objective import Quadratic, Scalar
+from scpjax.form.objective import Quadratic, Scalar, Smooth, Tangent
 from scpjax.fusion import Flag, dot, highest, norm, together, total
 from scpjax.fusion.arrays import or_one
 from scpjax.linalg.matrix import Vector, hessian_times, transpose_times
@@ -33,6 +33,7 @@ from scpjax.solvers.monitor import (
 )
 from scpjax.solvers.stopping.candidate import in_cones
 from scpjax.solvers.stopping.certificates import certificate_errors, proofs
+from scpjax.solvers.stopping.tangent import smooth_ray, tangent_at
 
 # Scaled data have size 1. In norm, terms up to this size may excuse a residual.
 EXPLICABLE = 1e3
@@ -70,6 +71,7 @@ class Judge:
         unmoved: The form between those two.
         data: The magnitudes of the form after them.
         is_refitted: Whether they come from the point of an earlier pass.
+        start: The first x, at which a smooth f is finite.
     """
 
     entry: Reduction
@@ -81,9 +83,26 @@ class Judge:
     tolerances: Tolerances
     is_refitted: Flag
     tactics: Tactics
+    start: Vector
 
     def __call__(self, x: Vector, z: Element) -> Verdict:
         """Measure a candidate."""
+        if not isinstance(self.chain.form.objective, Smooth):
+            return self._measure(x, z)
+        data = tangent_at(self.data, self.start, x, self.tolerances.target)
+        stated = dataclasses.replace(self.chain.stated, objective=self._unscaled(data.form, x))
+        chain = dataclasses.replace(self.chain, stated=stated, form=data.form)
+        return dataclasses.replace(self, chain=chain, data=data)._measure(x, z)
+
+    def _unscaled(self, form: Form, x: Vector) -> Tangent:
+        """The objective of a form at x, in the caller's origin and units."""
+        at, cost, one = cast(Tangent, form.objective), self.scaling.cost, self.scaling.ones[1]
+        shift = transpose_times(form.A, self.origin.z)
+        value = at.value - together(dot(shift, x))[0]
+        size = at.size + together(dot(jnp.abs(shift), jnp.abs(x)))[0]
+        return Tangent(cost * value, (at.slope - shift) / one, at.terms / one, cost * size)
+
+    def _measure(self, x: Vector, z: Element) -> Verdict:
         form, data, target = self.chain.form, self.data, self.tolerances.target
         image, rounding = form.A @ x, self.tolerances.rounding(x.dtype)
         s, z, recession = in_cones(form, image, z)
@@ -102,9 +121,14 @@ class Judge:
             proofs(data, self.unmoved, ray, images, rounding),
         )
         infeasibility, unboundedness = certificate_errors(data, ray, as_proofs, rounding)
+        in_norm = self._in_norm(point, at, image, stated, scaled)
+        if isinstance(form.objective, Tangent) and form.softness is None:
+            slope = form.objective.slope
+            unboundedness = smooth_ray(self.unmoved, self.start, ray, image, slope, rounding)
+            in_norm["wants_centring"] = self._wants_centring(by_terms, in_norm)
         measures = Measures.of(
             x.dtype,
-            **self._in_norm(point, at, image, stated, scaled),
+            **in_norm,
             **self._summary(by_terms, len(x)),
             infeasibility=infeasibility,
             unboundedness=unboundedness,
@@ -188,6 +212,16 @@ class Judge:
             "unsettled": jnp.maximum(unsettled, faintness * target**0.5),
         }
 
+    def _wants_centring(self, found: _ByTerms, in_norm: dict[str, Scalar]) -> Flag:
+        """Whether all that a smaller gap would mend has passed, and something else has not."""
+        target, (product, of_s, of_z) = self.tolerances.target, found.alignment
+        of_gap = _largest(in_norm["primal_error"], found.shares.rows, found.pairs)
+        of_rest = _largest(in_norm["dual_error"], found.sides.columns, product / (1 + of_s * of_z))
+        # Rounded data may have no solution below their own error, so the path keeps a good point.
+        rounding = ALIKE * self.tolerances.rounding(of_gap.dtype)
+        level = jnp.where(2 * of_gap <= target, target, jnp.maximum(rounding, target))
+        return (2 * of_gap <= level) & (of_rest > level)
+
     def _in_norm(
         self, point: Point, at: Terms, image: Element, stated: Conditions, scaled: Conditions
     ) -> dict[str, Scalar]:
@@ -210,6 +244,9 @@ class Judge:
             jnp.maximum(stated.gap - known, 0) / stated.gap_size
             for known in (0, noise * self.scaling.cost)
         )
+        if isinstance(form.objective, Tangent):
+            left = jnp.maximum(scaled.gap - sum(doubts), overlap) * self.scaling.cost
+            left /= stated.gap_size
         if form.softness is not None:
             gap = left = scaled_gap = jnp.zeros_like(gap)
         # Multipliers that a second pass finds no larger than the first did have not run away.
