@@ -37,14 +37,14 @@ def test_values_and_slopes_of_a_batch(model, d, by_minimize):
     ],
 )
 def test_values_with_x64_off(model, by_minimize):
+    """Rounding gives a pure state a negative eigenvalue, and may leave no state feasible."""
     build, cases_of = quantum.MODELS[model]
     cases = cases_of(2).values()
     with jax.enable_x64(False):
         solve = jax.jit(jax.vmap(build(2, by_minimize)))
         solution = solve(jnp.array([case.data for case in cases]))
     assert solution.objective.dtype == np.float32
-    # Rounding gives a pure state a negative eigenvalue, and f then falls without end, if slowly.
-    assert np.all(solution.status <= (model == "entanglement")), solution.status
+    assert np.all(solution.status == sj.Status.optimal), solution.status
     assert_allclose(solution.objective, [case.value for case in cases], rtol=0, atol=1e-5)
 
 

@@ -31,7 +31,7 @@ class Stripped:
         self._constraints, self._costs = list(problem.constraints), list[cp.Expression]()
         self._inside: set[int] = set()
         self.problem = problem
-        rest = self._without_atoms(problem.objective.expr) if keeps else None
+        rest: Any = self._without_atoms(problem.objective.expr) if keeps else None
         if self.found:
             sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
             objective = type(problem.objective)(sum((sign * c for c in self._costs), rest))
@@ -78,7 +78,7 @@ class Stripped:
         before, parts = len(self.found), [*map(self._without_atoms, node.args)]
         return node.copy(parts) if len(self.found) > before else node
 
-    def _variable(self, matrix: cp.Expression, is_complex: bool) -> cp.Variable:
+    def _variable(self, matrix: Any, is_complex: bool) -> cp.Variable:
         """One for the Hermitian part of a matrix. Unless that is constant, it is in the cone."""
         k = matrix.shape[0]
         if matrix.is_constant():
@@ -92,14 +92,15 @@ class Stripped:
         else:
             # The solve starts at the identity, which the matrix itself may be unable to reach.
             is_complex = matrix.is_complex()
-            variable = cp.Variable((k, k), **{"hermitian" if is_complex else "symmetric": True})
+            variable = cp.Variable((k, k), hermitian=is_complex, symmetric=not is_complex)
             self._constraints.append(_packing(variable - matrix, is_complex) == 0)
         is_held = variable.attributes["PSD"] or variable.id in self._inside
         if not is_held and not any(is_own_cone(c, variable) for c in self._constraints):
             self._constraints.append(variable >> 0)
         self._inside.add(variable.id)
-        # A PSD variable may appear nowhere else.
-        self._costs.append(0 * variable[0, 0] if variable.attributes["PSD"] else cp.Constant(0))
+        if variable.attributes["PSD"]:
+            # It may appear nowhere else.
+            self._costs.append(0 * (cp.real(variable) if variable.is_complex() else variable)[0, 0])
         return variable
 
 

@@ -17,7 +17,7 @@ from scpjax.algebra.hermitian import RealOrComplex
 from scpjax.cvxpy.outward import Gather, Output
 from scpjax.form.objective import Scalar
 from scpjax.fusion.arrays import map_blocks, take
-from scpjax.linalg.sparse import Pattern, SparseMatrix
+from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
 from scpjax.problems import Composite, ConeProgram
 
 # A given state may have eigenvalues this far below zero, as a share of its largest entry.
@@ -103,7 +103,7 @@ class Terms:
         return bool(argument.indices[0, 0] >= self.unknowns)
 
     def _moved(
-        self, matrix: Array, shape: tuple[int, int], is_square: bool = False
+        self, matrix: Matrix, shape: tuple[int, int], is_square: bool = False
     ) -> SparseMatrix:
         assert isinstance(matrix, SparseMatrix)
         place, at = np.argsort(self.columns), matrix.pattern

@@ -400,7 +400,7 @@ def _normalised(chain: Chain, outcome: Outcome, scaling: Scaling) -> Point:
     infeasible = outcome.status == Status.primal_infeasible
     unbounded = outcome.status == Status.dual_infeasible
     is_quadratic = isinstance(objective, Quadratic)
-    cost = dot(objective.q, x) if is_quadratic else norm(scaling.column * x)
+    cost = dot(cast(Quadratic, objective).q, x) if is_quadratic else norm(scaling.column * x)
     cost, support = together(cost, dot(b, z))
     cost = cost if is_quadratic else -cost / scaling.cost
     factor = -1 / (scaling.cost * jnp.where(unbounded, cost, support))

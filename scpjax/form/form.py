@@ -1,7 +1,7 @@
 """The one form that solvers and derivatives work on: min f(x) with Ax + s = b and s in K."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from scpjax.algebra.lowner import lowner_at
 from scpjax.algebra.softening import SOFT_POSITIVE_PART, soft_except
 from scpjax.algebra.spectrum import Spectrum
 from scpjax.form.conditions import Balance, Conditions, Point
-from scpjax.form.objective import Objective, Quadratic, Scalar
+from scpjax.form.objective import Objective, Quadratic, Scalar, Tangent
 from scpjax.fusion import dot, highest, norm
 from scpjax.linalg.matrix import Vector, scale, transpose_times
 from scpjax.linalg.sparse import Matrix
@@ -65,8 +65,11 @@ class Form(eqx.Module):
         return self.objective.frozen_unless(usable).value(x)
 
     def conditions(self, point: Point, images: tuple[Element, Vector] | None = None) -> Conditions:
-        """Ax + s = b, ∇f + Aᵀz = 0 and xᵀ∇f + bᵀz = 0. `images` are Ax and Aᵀz, if known."""
-        (x, s, z), objective = point, self.objective
+        """Ax + s = b, ∇f + Aᵀz = 0 and xᵀ∇f + bᵀz = 0. `images` are Ax and Aᵀz, if known.
+
+        A smooth f must first give way to its `Tangent` at x.
+        """
+        (x, s, z), objective = point, cast(Quadratic | Tangent, self.objective)
         image, A_z = images or (self.A @ x, transpose_times(self.A, z))
         image, s, b = (jnp.where(self.active, rows, 0) for rows in (image, s, self.b))
         gradient = objective.gradient(x)

@@ -115,7 +115,7 @@ class Smooth(eqx.Module):
         return jax.grad(self.value)(x)
 
     def hessian(self, x: Vector) -> Matrix:
-        of_f, P = dataclasses.replace(self, rest=None).gradient, self.rest and self.rest.P
+        of_f, P = dataclasses.replace(self, rest=None).gradient, getattr(self.rest, "P", None)
         if self.couplings is None:
             return added(jax.jacfwd(of_f)(x), P)
         # One product serves a variable of each group.

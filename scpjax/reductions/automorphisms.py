@@ -146,7 +146,7 @@ class Automorphisms:
 
 def kind_of(form: Form) -> tuple[Layout, bool, bool]:
     """The arguments of `automorphisms` for a form."""
-    return form.layout, not form.is_plain_conic, form.may_be_rotated
+    return form.layout, form.softness is not None, form.may_be_rotated
 
 
 def has_plain_norms(problem: Problem) -> bool:
@@ -165,21 +165,18 @@ def has_plain_norms(problem: Problem) -> bool:
 
 @functools.lru_cache(PLANS_KEPT)
 def automorphisms(
-    layout: Layout, keeps_algebras: bool = False, may_be_rotated: bool = False
+    layout: Layout, is_smoothed: bool = False, may_be_rotated: bool = False
 ) -> Automorphisms:
-    """One that `keeps_algebras` has a single factor for each symmetric block.
-
-    Smoothing takes the exponential of a block, and a smooth f may depend on its eigenvalues.
-    """
+    """Smoothing takes the exponential of a symmetric block, and that allows one factor alone."""
     m = layout.dim
     is_rigid, parents, share = np.zeros(m, bool), np.tile(np.arange(m), (2, 1)), np.full(m, 0.5)
     sheared, turned = [np.zeros((2, 0), int)], [np.zeros((2, 0), int)]
     for stack in layout.stacks:
         block, rows = stack.block, np.arange(m)[stack.rows].reshape(stack.copies, -1)
-        if isinstance(block, Hermitian) and not keeps_algebras:
+        if isinstance(block, Hermitian) and not is_smoothed:
             diagonal = rows[:, np.equal(*block.pairs)]
             parents[:, rows] = [diagonal[:, side] for side in block.pairs]
-        elif isinstance(block, SecondOrder) and may_be_rotated and not keeps_algebras:
+        elif isinstance(block, SecondOrder) and may_be_rotated and not is_smoothed:
             parents[:, rows[:, 2:]] = rows.T[:2, :, None]
             turned += [rows.T[[0, 1]], rows.T[[1, 0]]]
         elif isinstance(block, PowerBlock):

@@ -240,7 +240,9 @@ def _domain_point(form: Form, given: Vector | None) -> tuple[Vector, Bool[Array,
         return carry[0] + 1, is_inside(guesses[carry[0] + 1])
 
     index, is_found = lax.while_loop(
-        lambda carry: ~carry[1] & (carry[0] + 1 < len(guesses)), attempt, (-1, jnp.asarray(False))
+        lambda carry: ~carry[1] & (carry[0] + 1 < len(guesses)),
+        attempt,
+        (jnp.int32(-1), jnp.asarray(False)),
     )
     if given is not None and cone is not None:
         is_found &= jnp.all(Spectrum.of(cone, given).left > 0)

@@ -52,7 +52,7 @@ def equilibrate(
 ) -> tuple[Element, Vector]:
     """The factors of the rows, which come turned, and the columns. `curvature` is P's diagonal.
 
-    An objective with no `q` can have no say in the choice, and gets Ruiz's.
+    With no `q` they are Ruiz's.
     """
     plain = _ruiz(maps, A, curvature)
     if q is None:

@@ -120,7 +120,9 @@ def choose_conditioning(data_dtype: DTypeLike, chain: Chain, start: Vector) -> C
     maps = automorphisms(*kind_of(form))
     turned, b = maps.turn(form.b.dtype).of_matrix(form.A), maps.turned(form.b)
     is_quadratic = isinstance(form.objective, Quadratic)
-    row, column = equilibrate(maps, turned, curvature, b, gradient if is_quadratic else None)
+    # Balancing may set the rows of a matrix far apart, and nothing shows what that does to f.
+    may_balance = is_quadratic or not layout.has_matrices
+    row, column = equilibrate(maps, turned, curvature, b, gradient if may_balance else None)
     b, gradient, x, z = row * b, column * gradient, jnp.zeros_like(column), jnp.zeros_like(row)
     curvature = jnp.zeros_like(column) if curvature is None else column**2 * curvature
     if chain.is_dual:

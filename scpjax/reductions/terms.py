@@ -95,6 +95,7 @@ class Magnitudes:
         cancelled: The terms that an origin has taken out of each row and column.
         noise: The rounding errors that those have left.
         has_datum: Where b is more than rounding error, and where q or P is.
+        stiffness: A typical curvature of a smooth f.
     """
 
     form: Form
@@ -106,6 +107,7 @@ class Magnitudes:
     cancelled: Sides = Sides(0, 0)
     noise: Sides = Sides(0, 0)
     has_datum: Sides = Sides(False, False)
+    stiffness: Any = None
 
     @classmethod
     def of(
@@ -159,8 +161,13 @@ class Magnitudes:
         ]
         least, curved = together(
             lowest(jnp.where(self.has_datum.rows, rows, 1), 1),
-            curved if self.form.is_plain_conic else (math.inf, math.inf),
+            curved if self.form.softness is None else (math.inf, math.inf),
         )
+        if self.stiffness is not None and self.form.softness is None:
+            # No finish makes a slack vanish exactly, so each is set beside the others. Those too are
+            # the same from any origin, as is the force that moves x so far.
+            (slack,) = together(highest(~layout.is_equality * self.form.active * s))
+            curved = slack, jnp.maximum(curved[1], self.stiffness * slack)
         in_rows = jnp.minimum(least, self.most_floor.rows)
         if self.abs_P is not None:
             columns += diagonal(self.abs_P) * in_rows

@@ -90,7 +90,9 @@ class Judge:
         if not isinstance(self.chain.form.objective, Smooth):
             return self._measure(x, z)
         data = tangent_at(self.data, self.start, x, self.tolerances.target)
-        stated = dataclasses.replace(self.chain.stated, objective=self._unscaled(data.form, x))
+        stated = dataclasses.replace(
+            cast(Any, self.chain.stated), objective=self._unscaled(data.form, x)
+        )
         chain = dataclasses.replace(self.chain, stated=stated, form=data.form)
         return dataclasses.replace(self, chain=chain, data=data)._measure(x, z)
 

@@ -6,6 +6,7 @@ it counts only as far as the gradient really changes over a long distance.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +16,14 @@ from scpjax.algebra.blocks import Element
 from scpjax.form import Form, Point
 from scpjax.form.objective import Scalar, Smooth, Tangent
 from scpjax.fusion import dot, norm, together
+from scpjax.fusion.arrays import or_one
 from scpjax.linalg.matrix import Vector
 from scpjax.reductions.terms import LEAST_RESIDUAL, Magnitudes, Sides
 from scpjax.solvers.monitor import CERTIFICATE_TOL
 from scpjax.xla.branches import when
 
-# Terms that vanish count as the largest do, up to 1. If all vanish, those of the rows count as this,
-# and those of the columns as its square.
+# Terms that vanish count as the largest do, up to 1. If all vanish, those of a row count as this,
+# and those of a column as its square.
 LEAST_SHARE = {"float64": 1e-4, "float32": 3e-1}
 # x moves by this many rounding units to show the noise in ∇f, which may be as many times more.
 NUDGE = 4.0
@@ -47,8 +49,8 @@ def tangent_at(data: Magnitudes, start: Vector, x: Vector, tol: Scalar) -> Magni
     halved, since_start, jitter = jnp.nan_to_num(changes, posinf=0)
     kept = jnp.fmin(jnp.abs(bends), jnp.maximum(2 * halved, since_start))
     terms = jnp.abs(gradient) + kept
-    peak, reach, jitter, slope, *energies = together(
-        *map(norm, (terms, x, jitter)), dot(x, gradient), dot(x, bends), dot(jnp.abs(x), kept)
+    peak, reach, jitter, bend, slope, *energies = together(
+        *map(norm, (terms, x, jitter, kept)), dot(x, gradient), dot(x, bends), dot(jnp.abs(x), kept)
     )
 
     share, one = LEAST_SHARE[name], data.most_floor
@@ -59,12 +61,13 @@ def tangent_at(data: Magnitudes, start: Vector, x: Vector, tol: Scalar) -> Magni
     noise = NUDGE * (jitter + eps * peak)
     noise = jnp.fmin(noise, jnp.sqrt(tol) * (terms + jnp.minimum(peak, one.columns)))
     size = jnp.abs(slope) + jnp.fmin(jnp.abs(energies[0]), energies[1])
-    tangent = Tangent(value, gradient, terms + noise / tol, size)
+    tangent: Any = Tangent(value, gradient, terms + noise / tol, size)
     return dataclasses.replace(
         data,
         form=dataclasses.replace(form, objective=tangent),
         abs_b_q=data.abs_b_q._replace(columns=terms),
         most_floor=floors,
+        stiffness=bend / or_one(reach),
         noise=data.noise._replace(columns=data.noise.columns + noise),
     )
 
