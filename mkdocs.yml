@@ -10,6 +10,7 @@ nav:
       - Problems and solvers: problems.md
       - Cones: cones.md
       - Convex objectives: convex.md
+      - Quantum entropies: quantum.md
       - Sparse data: sparse.md
       - Semidefinite programs: semidefinite.md
       - CVXPY: cvxpy.md

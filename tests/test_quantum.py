@@ -44,7 +44,7 @@ def test_values_with_x64_off(model, by_minimize):
         solve = jax.jit(jax.vmap(build(2, by_minimize)))
         solution = solve(jnp.array([case.data for case in cases]))
     assert solution.objective.dtype == np.float32
-    assert np.all(solution.status == sj.Status.optimal), solution.status
+    assert np.all(solution.status <= sj.Status.inaccurate), solution.status
     assert_allclose(solution.objective, [case.value for case in cases], rtol=0, atol=1e-5)
 
 

@@ -193,7 +193,7 @@ class Driver:
             phases = zip(state.midway, last[:-1], strict=True)
             state = state._replace(midway=tuple(new or old for old, new in phases))
         is_paused = may_pause and self.monitor.goes_on(last.log, end)
-        return either(is_paused, lambda: state, lambda: self._review(loop.judge.data, state))
+        return either(is_paused, lambda: state, lambda: self._review(loop.judge, state))
 
     def finish(self, state: DriverState) -> Found:
         """The best point of all passes, with the status that it has earned."""
@@ -290,7 +290,7 @@ class Driver:
         """Enough for another pass. The one that a time limit leaves is not."""
         return log.progress.steps + 1 < self.monitor.max_steps
 
-    def _review(self, data: Magnitudes, state: DriverState) -> DriverState:
+    def _review(self, judge: Judge, state: DriverState) -> DriverState:
         """Keep the pass's point if it is the best so far, and see whether that is the end."""
         footing, best_so_far, log, *_ = state
         (point, best), before = log.best, best_so_far.verdict.measures
@@ -312,32 +312,25 @@ class Driver:
             is_uneven=has_passed
             & (is_flexible or jnp.maximum(best.size, best.imbalance) > WORTHWHILE_MOVE),
         )
-        wants_pass: Any = self.tactics.has_rescue and ending.has_failed
-        wants_units: Any = False
-        if cost is not None:
-            wants_pass, wants_units = ending.has_failed | ending.is_coarse, ending.is_uneven
-        needs_more, waits = wants_pass | wants_units, jnp.asarray(False)
-        if self.opening:
-            waits = self._has_steps(log) & wants_pass
-            needs_more = (
-                self.opening.is_differentiated and cost is not None and wants_units & ~waits
-            )
+        may_refit, waits = self.chain.form.softness is None, jnp.asarray(False)
+        needs_more = may_refit and ending.has_failed | ending.is_coarse | ending.is_uneven
+        if self.opening and may_refit:
+            waits = self._has_steps(log) & (ending.is_coarse | ending.has_failed)
+            needs_more = self.opening.is_differentiated and ending.is_uneven & ~waits
         verdict = Verdict(footing.origin.recover(point, ending.is_refuted), best)
         result = pick(ending.is_better & ~waits, BestPoint(footing.scaling, verdict), best_so_far)
         state = state._replace(result=result, goes_on=waits)
-        return when(needs_more, lambda ended: self._next(data, ended, ending, cost), state)
+        return when(needs_more, lambda ended: self._next(judge, ended, ending, cost), state)
 
     def _next(
-        self, data: Magnitudes, state: DriverState, ending: _Ending, cost: Vector | None
+        self, judge: Judge, state: DriverState, ending: _Ending, cost: Vector | None
     ) -> DriverState:
-        """Another pass in new units, which only a plain cone program can have, or a rescue."""
-        footing, result, log, *_ = state
-        progress, refits, is_fitted = log.progress, jnp.asarray(False), jnp.asarray(False)
-        if cost is not None:
-            footing, result, refits, is_fitted = self._refit(data, state, ending, cost)
+        """Another pass in new units if they would move far, or else a rescue."""
+        log, progress = state.log, state.log.progress
+        footing, result, refits, is_fitted = self._refit(judge, state, ending, cost)
         rescues = ending.has_failed & ~refits & ~progress.rescued & self._has_steps(log)
         rescues &= self.tactics.has_rescue
-        if self.tactics.has_rescue and cost is not None:
+        if self.tactics.has_rescue:
             footing = pick(rescues, self._first_footing(), footing)
         log = log.reopened(
             refits | rescues,
@@ -349,7 +342,7 @@ class Driver:
         return DriverState(footing, result, log, refits | rescues, state.midway)
 
     def _refit(
-        self, data: Magnitudes, state: DriverState, ending: _Ending, cost: Vector
+        self, judge: Judge, state: DriverState, ending: _Ending, cost: Vector | None
     ) -> tuple[Footing, BestPoint, Flag, Flag]:
         """New units; whether they move far enough for another pass; and whether they fit a point.
 
@@ -367,6 +360,7 @@ class Driver:
         wants_pass = ending.is_coarse | ending.has_failed & (is_misled | is_near | tells)
         wants_pass &= has_steps & (progress.refits < MAX_REFITS)
 
+        data = judge.data_at(point.x)
         found = fit(data, footing.scaling, footing.origin, point, is_near, wants_pass)
         found = select(is_misled & wants_pass, Fit.only(self.conditioning.unmasked), found)
         scaling = footing.scaling.then(found.scaling)

@@ -37,7 +37,8 @@ from scpjax.reductions.scaling import Scaling, choose_conditioning
 from scpjax.reductions.terms import Magnitudes
 from scpjax.solution import Solution
 from scpjax.solvers.monitor import is_usable
-from scpjax.solvers.settings import Automatic, Limits
+from scpjax.solvers.settings import DEFAULT_TOL, Automatic, Limits
+from scpjax.solvers.stopping.tangent import tangent_at
 from scpjax.xla.members import per_member
 from scpjax.xla.precision import as_precision
 
@@ -155,9 +156,12 @@ def _scaling_at(data_dtype: DTypeLike, problem: Restated, given: Point) -> Scali
     """The units that suit a solution, much as `find` ends with."""
     plain = problem.chain.form
     scaling, origin, *_ = choose_conditioning(data_dtype, problem.chain, problem.start)
-    if not plain.is_plain_conic:
+    if plain.softness is not None:
         return scaling
     form = origin.reduce(scaling.reduce(plain, lazily=False).without_inactive_rows())
     point = restricted(problem.entry, problem.chain.then(scaling, form).then(origin, form), given)
     data = Magnitudes.of(form, scaling, origin, data_dtype)
+    if not plain.is_plain_conic:
+        tol = jnp.asarray(DEFAULT_TOL[point.x.dtype.name], point.x.dtype)
+        data = tangent_at(data, problem.start / scaling.column, point.x, tol)
     return scaling.then(fit(data, scaling, origin, point, np.True_, False).scaling)

@@ -22,7 +22,7 @@ from scpjax.form import Point
 from scpjax.form.objective import Scalar
 from scpjax.fusion import Flag, highest, norm, together
 from scpjax.fusion.arrays import or_one, power_of_two
-from scpjax.linalg.matrix import Vector, diagonal, largest_entries, scale, transpose_times
+from scpjax.linalg.matrix import Vector, largest_entries, scale, transpose_times
 from scpjax.reductions.origin import Origin
 from scpjax.reductions.scaling import Scaling
 from scpjax.reductions.terms import ALIKE, Magnitudes, Sides, Terms
@@ -87,7 +87,7 @@ def fit(
     rows, columns = data.sums(in_x, in_z, Sides(at.s + excess.rows, excess.columns))
     # An entry that happens to vanish is as large as it could be without showing in any row.
     in_x = jnp.maximum(in_x, _unnoticed(data, rows, 1))
-    columns += 0 if data.abs_P is None else diagonal(data.abs_P) * in_x
+    columns += data.bends * in_x
     in_z = maps.tied(jnp.maximum(in_z, _unnoticed(data, columns, 0)))
     primal, *tops = together(
         highest(in_x), highest(in_x * columns), highest(layout.is_curved * at.s * at.z)
@@ -120,13 +120,14 @@ def _reach(
     To take from an inequality's multiplier lowers its price, which is harmless only if it holds at
     the solution. So that waits until the rows are no less resolved than the columns.
     """
-    bends = jnp.zeros_like(x) if data.abs_P is None else diagonal(data.abs_P)
-    bent, largest = together(highest(bends * jnp.abs(x)), highest(at.z))
+    bent, largest = together(highest(data.bends * jnp.abs(x)), highest(at.z))
     most_z = RESIDUAL_REACH * jnp.maximum(jnp.maximum(left.columns, at.curved.z), bent)
     lowers = is_near & (most_z > 0) & ~_rows_lag(errors)
     # To move x is always harmless. On linear rows alone it serves only where lowering does not.
     moves = ~(lowers & (most_z < largest)) | (not data.form.layout.is_polyhedral)
     most_x = jnp.maximum(ALIKE * at.curved.s, moves * RESIDUAL_REACH * left.rows)
+    # Only a quadratic has another origin for x.
+    most_x *= data.stiffness is None
     return Sides(
         jnp.where(is_near & (most_x > 0), most_x, jnp.inf), jnp.where(lowers, most_z, jnp.inf)
     )

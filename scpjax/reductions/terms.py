@@ -147,11 +147,17 @@ class Magnitudes:
         rows = self.maps.spread(self.abs_A @ x + data.rows)
         return Sides(rows, hessian_times(self.abs_P, x) + data.columns + pull)
 
+    @property
+    def bends(self) -> Vector:
+        """The curvature of the objective in each variable."""
+        if self.abs_P is not None:
+            return diagonal(self.abs_P)
+        return jnp.full_like(self.abs_b_q.columns, 0 if self.stiffness is None else self.stiffness)
+
     def forces(self, z: Element) -> Vector:
         """Roughly the terms of each column, at an x of size 1."""
-        bends = 0 if self.abs_P is None else diagonal(self.abs_P)
         pull = transpose_times(self.abs_A, jnp.abs(self.maps.turned(z)))
-        return bends + self.abs_b_q.columns + pull
+        return self.bends + self.abs_b_q.columns + pull
 
     def at(self, point: Point) -> Terms:
         layout, (s, z) = self.form.layout, (jnp.abs(self.maps.turned(v)) for v in point[1:])
@@ -164,8 +170,8 @@ class Magnitudes:
             curved if self.form.softness is None else (math.inf, math.inf),
         )
         if self.stiffness is not None and self.form.softness is None:
-            # No finish makes a slack vanish exactly, so each is set beside the others. Those too are
-            # the same from any origin, as is the force that moves x so far.
+            # No finish makes a slack vanish exactly, so each is set beside the others. Those too
+            # are the same from any origin, as is the force that moves x so far.
             (slack,) = together(highest(~layout.is_equality * self.form.active * s))
             curved = slack, jnp.maximum(curved[1], self.stiffness * slack)
         in_rows = jnp.minimum(least, self.most_floor.rows)

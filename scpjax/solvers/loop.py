@@ -290,7 +290,7 @@ class NewtonLoop:
         patience: Any = jnp.where(is_alone, LONE_PATIENCE, SHORT_PATIENCE)
         patience = PROXIMAL_PATIENCE if self.tactics.has_proximal else patience
         patience = jnp.where(progress.uses_path, PATH_PATIENCE, patience)
-        if not self.form.is_plain_conic:
+        if self.form.softness is not None:
             return patience
         tol, found = self.monitor.tolerances.target, verdict.measures
         is_late = (progress.steps - progress.first_step >= SHORT_PATIENCE) | (

@@ -31,6 +31,7 @@ from tests.restatement import (
     cone_of,
     planted,
     unchanged,
+    with_mask_in_square,
     with_tiny_variable,
 )
 
@@ -52,6 +53,13 @@ def sparse_problem(block, program):
     q, b = jnp.append(program.q, np.linspace(-1, 1, PADDING)), jnp.pad(program.b, (0, PADDING))
     cone = sj.Product(cone_of(block), sj.Nonnegative(PADDING))
     return sj.ConeProgram(q, padded(program.A, -1.0), b, cone, padded(program.P, 1.0))
+
+
+def smooth_problem(block, program):
+    def f(x, _):
+        return x @ (program.P @ x / 2 + program.q)
+
+    return sj.ConvexProgram(f, program.A, program.b, cone_of(block))
 
 
 def by_solve(problem_of, block, program):
@@ -98,6 +106,7 @@ WAYS = {
     "dense": functools.partial(by_solve, dense_problem),
     "sparse": functools.partial(by_solve, sparse_problem),
     "layer": by_layer,
+    "smooth": functools.partial(by_solve, smooth_problem),
 }
 
 
@@ -125,7 +134,7 @@ def errors(found, wanted):
     return np.abs(found - wanted).max(axis=1) / np.abs(wanted).max(axis=1)
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", ["dense", "sparse", "layer"])
 @pytest.mark.parametrize("name", BLOCKS)
 def test_no_change_gives_a_wrong_answer_and_nearly_all_are_solved(name, way):
     block, solved = BLOCKS[name], []
@@ -137,6 +146,18 @@ def test_no_change_gives_a_wrong_answer_and_nearly_all_are_solved(name, way):
         assert not np.isin(status, [sj.Status.primal_infeasible, sj.Status.dual_infeasible]).any()
         solved.append(status == sj.Status.optimal)
     assert np.mean(solved) >= 0.99
+
+
+@pytest.mark.parametrize("name", ["half-lines", "second-order"])
+def test_a_smooth_objective_is_as_safe(name):
+    """It has no origin for x, so a mask in a square may defeat it."""
+    block = BLOCKS[name]
+    expected = outcomes("dense", block, unchanged)[3]
+    for change in changes_for(block):
+        status, _, of_x, gradients = outcomes("smooth", block, change)
+        is_right = (of_x < 0.01) & (errors(gradients, expected) < 0.01)
+        assert np.all(is_right | (status >= sj.Status.max_steps)), change.__name__
+        assert np.all(status == sj.Status.optimal) or change is with_mask_in_square
 
 
 def test_one_huge_curvature_is_not_taken_for_a_unit():

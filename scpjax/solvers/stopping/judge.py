@@ -89,12 +89,18 @@ class Judge:
         """Measure a candidate."""
         if not isinstance(self.chain.form.objective, Smooth):
             return self._measure(x, z)
-        data = tangent_at(self.data, self.start, x, self.tolerances.target)
+        data = self.data_at(x)
         stated = dataclasses.replace(
             cast(Any, self.chain.stated), objective=self._unscaled(data.form, x)
         )
         chain = dataclasses.replace(self.chain, stated=stated, form=data.form)
         return dataclasses.replace(self, chain=chain, data=data)._measure(x, z)
+
+    def data_at(self, x: Vector) -> Magnitudes:
+        """The magnitudes, which for a smooth f depend on x."""
+        if not isinstance(self.chain.form.objective, Smooth):
+            return self.data
+        return tangent_at(self.data, self.start, x, self.tolerances.target)
 
     def _unscaled(self, form: Form, x: Vector) -> Tangent:
         """The objective of a form at x, in the caller's origin and units."""
@@ -218,11 +224,12 @@ class Judge:
         """Whether all that a smaller gap would mend has passed, and something else has not."""
         target, (product, of_s, of_z) = self.tolerances.target, found.alignment
         of_gap = _largest(in_norm["primal_error"], found.shares.rows, found.pairs)
-        of_rest = _largest(in_norm["dual_error"], found.sides.columns, product / (1 + of_s * of_z))
-        # Rounded data may have no solution below their own error, so the path keeps a good point.
+        of_dual = jnp.maximum(in_norm["dual_error"], found.sides.columns)
+        is_last = 2 * of_gap <= target
+        # Rounded data may have no solution below their own error, so the path keeps a point there.
         rounding = ALIKE * self.tolerances.rounding(of_gap.dtype)
-        level = jnp.where(2 * of_gap <= target, target, jnp.maximum(rounding, target))
-        return (2 * of_gap <= level) & (of_rest > level)
+        is_kept = (2 * of_gap <= rounding) & (of_dual > rounding)
+        return is_kept | is_last & (jnp.maximum(of_dual, product / (1 + of_s * of_z)) > target)
 
     def _in_norm(
         self, point: Point, at: Terms, image: Element, stated: Conditions, scaled: Conditions

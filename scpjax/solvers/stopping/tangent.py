@@ -49,8 +49,11 @@ def tangent_at(data: Magnitudes, start: Vector, x: Vector, tol: Scalar) -> Magni
     halved, since_start, jitter = jnp.nan_to_num(changes, posinf=0)
     kept = jnp.fmin(jnp.abs(bends), jnp.maximum(2 * halved, since_start))
     terms = jnp.abs(gradient) + kept
-    peak, reach, jitter, bend, slope, *energies = together(
-        *map(norm, (terms, x, jitter, kept)), dot(x, gradient), dot(x, bends), dot(jnp.abs(x), kept)
+    peak, reach, jitter, bend, turn, way, slope, *energies = together(
+        *map(norm, (terms, x, jitter, kept, since_start, x - start)),
+        dot(x, gradient),
+        dot(x, bends),
+        dot(jnp.abs(x), kept),
     )
 
     share, one = LEAST_SHARE[name], data.most_floor
@@ -67,7 +70,8 @@ def tangent_at(data: Magnitudes, start: Vector, x: Vector, tol: Scalar) -> Magni
         form=dataclasses.replace(form, objective=tangent),
         abs_b_q=data.abs_b_q._replace(columns=terms),
         most_floor=floors,
-        stiffness=bend / or_one(reach),
+        # An f that is homogeneous has no curvature along x.
+        stiffness=jnp.maximum(bend / or_one(reach), turn / or_one(jnp.maximum(way, reach))),
         noise=data.noise._replace(columns=data.noise.columns + noise),
     )
 
