@@ -68,7 +68,7 @@ def test_each_kind_of_problem():
         name: sj.explain(problem) for name, (problem, _) in samples.problems("f80c824").items()
     }
     assert (kinds["standard"].order, kinds["standard"].reductions) == (1, ("take the dual",))
-    assert kinds["convex"].methods == ("multiplier",) and "smooth" in kinds["convex"].problem
+    assert kinds["convex"].methods == PATH_FIRST and "smooth" in kinds["convex"].problem
     assert kinds["dense"].cones.endswith("SecondOrder(n=3), Semidefinite(k=2), Exponential, Power")
 
 

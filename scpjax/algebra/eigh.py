@@ -17,9 +17,12 @@ JACOBI_ORDERS = 16, 32
 ROUGH_OFF_DIAGONAL = 1e-3
 
 
-def eigh(matrix: Matrix) -> Eigenpairs:
-    """Eigenvalues in any order, and eigenvectors as columns. Constant to autodiff."""
-    values, vectors = _exact(matrix)
+def eigh(matrix: Matrix, near: Matrix | None = None) -> Eigenpairs:
+    """Eigenvalues in any order, and eigenvectors as columns. Constant to autodiff.
+
+    `near` may hold the eigenvectors of a similar matrix, which can only save time.
+    """
+    values, vectors = _exact(matrix) if near is None else _exact(matrix, near)
     return values, vectors
 
 
@@ -29,7 +32,7 @@ def rough_eigh(matrix: Matrix) -> Eigenpairs:
     return values, vectors
 
 
-def _library_eigh(matrix: Matrix) -> Eigenpairs:
+def _library_eigh(matrix: Matrix, near: Matrix | None = None) -> Eigenpairs:
     vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
 

@@ -138,8 +138,10 @@ class RealOrComplex(Hermitian):
     def block_product(self, x: Element, y: Element) -> Element:
         return self.pack(chain(self.unpack(x), self.unpack(y)))
 
-    def decompose(self, x: Element) -> tuple[Float[Array, " k"], Matrix]:
-        return eigh(self.unpack(x))
+    def decompose(
+        self, x: Element, near: Matrix | None = None
+    ) -> tuple[Float[Array, " k"], Matrix]:
+        return eigh(self.unpack(x), near)
 
     def to_peirce(self, basis: Matrix, h: Element) -> Element:
         return self._pack_upper(chain(basis.conj().T, self.unpack(h), basis))

@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from scpjax.cvxpy.internals import Reduced, atom_name, is_own_cone, keeps_quadratics
-from scpjax.cvxpy.outward import Gather, Output, outputs
-from scpjax.cvxpy.terms import FUNCTIONS, Term, Terms, cone_for
+from scpjax.cvxpy.internals import Reduced, atom_name, atom_settings, is_own_cone, keeps_quadratics
+from scpjax.cvxpy.outward import Gather, Output, dense, outputs
+from scpjax.cvxpy.terms import FUNCTIONS, KeptAtoms, Term, cone_for
+
+# The Hessian of a larger matrix takes gigabytes.
+LARGEST_ORDER = 64
 
 
-class _Found(NamedTuple):
+class _Atom(NamedTuple):
     """An atom, by the variables that stand for it. One with one axis holds a packed constant."""
 
-    kind: tuple[str, int, bool, tuple[bool, ...]]
+    kind: tuple[str, int, bool, tuple[Any, ...], tuple[bool, ...]]
     weight: cp.Variable
     matrices: list[cp.Variable]
 
@@ -27,7 +30,7 @@ class Stripped:
     """A model without the atoms that are kept."""
 
     def __init__(self, problem: cp.Problem, keeps: bool) -> None:
-        self.found: list[_Found] = []
+        self.found: list[_Atom] = []
         self._constraints, self._costs = list(problem.constraints), list[cp.Expression]()
         self._inside: set[int] = set()
         self.problem = problem
@@ -37,7 +40,7 @@ class Stripped:
             objective = type(problem.objective)(sum((sign * c for c in self._costs), rest))
             self.problem = cp.Problem(objective, self._constraints)
 
-    def terms(self, reduced: Reduced) -> Terms:
+    def terms(self, reduced: Reduced) -> KeptAtoms:
         """The atoms, as functions of the reduced model's unknowns and costs."""
         variables = [v for found in self.found for v in (found.weight, *found.matrices)]
         maps = dict(
@@ -57,21 +60,22 @@ class Stripped:
             return Gather(place[indices], factors)
 
         terms = []
-        for (name, k, is_complex, _), equal in stacks.items():
+        for (name, k, is_complex, settings, _), equal in stacks.items():
             weights = place[[maps[found.weight.id].parts[0].indices for found in equal]]
             sides = zip(*(found.matrices for found in equal), strict=True)
             arguments = [stacked(side, k, is_complex) for side in sides]
-            terms.append(Term(name, k, is_complex, weights, arguments))
-        return Terms(terms, order, int(np.sum(~is_cost)))
+            terms.append(Term(name, k, is_complex, settings, weights, arguments))
+        return KeptAtoms(terms, order, int(np.sum(~is_cost)))
 
     def _without_atoms(self, node: Any) -> cp.Expression:
         if node.is_constant():
             return node
-        if (name := atom_name(node)) in FUNCTIONS and _is_finite_inside(node):
+        if (name := atom_name(node)) in FUNCTIONS and _suits(node):
             k, is_complex = node.args[0].shape[0], any(arg.is_complex() for arg in node.args)
-            kind = name, k, is_complex, tuple(arg.is_constant() for arg in node.args)
+            is_given = tuple(arg.is_constant() for arg in node.args)
+            kind = name, k, is_complex, atom_settings(node), is_given
             matrices = [self._variable(arg, is_complex) for arg in node.args]
-            self.found.append(_Found(kind, cp.Variable(), matrices))
+            self.found.append(_Atom(kind, cp.Variable(), matrices))
             return self.found[-1].weight * (1 if node.is_atom_convex() else -1)
         if not keeps_quadratics(node):
             return node
@@ -86,7 +90,7 @@ class Stripped:
             packed = cp.Variable(entries.size)
             self._costs.append(entries @ packed)
             return packed
-        is_leaf = isinstance(matrix, cp.Variable)
+        is_leaf = isinstance(matrix, cp.Variable) and matrix.is_hermitian()
         if is_leaf and any(matrix.attributes[name] for name in ("symmetric", "hermitian", "PSD")):
             variable = matrix
         else:
@@ -104,12 +108,15 @@ class Stripped:
         return variable
 
 
-def _is_finite_inside(atom: Any) -> bool:
-    """Not a relative entropy to a singular constant, which confines the variable to a face."""
+def _suits(atom: Any) -> bool:
+    """Not a huge one, nor a relative entropy to a constant that float32 could make singular."""
     last = atom.args[-1]
-    if atom.args[0].ndim != 2 or not last.is_constant() or last.parameters():
-        return atom.args[0].ndim == 2
-    return np.linalg.matrix_rank(last.value, hermitian=True) == last.shape[0]
+    if last.ndim != 2 or last.shape[0] > LARGEST_ORDER:
+        return False
+    if not last.is_constant() or last.parameters():
+        return True
+    values = np.linalg.eigvalsh(dense(last.value))
+    return values[0] > len(values) * np.finfo(np.float32).eps * values[-1]
 
 
 def _packing(matrix: cp.Expression, is_complex: bool) -> cp.Expression:

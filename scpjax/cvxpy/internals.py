@@ -84,6 +84,11 @@ def atom_name(node: Any) -> str:
     return kind.__name__ if kind.__module__.startswith("cvxpy.") else ""
 
 
+def atom_settings(node: Any) -> tuple[Any, ...]:
+    """What its constructor takes after the arguments."""
+    return tuple(map(tuple, node.get_data() or ()))
+
+
 def is_own_cone(constraint: cp.Constraint, variable: cp.Variable) -> bool:
     """Whether the constraint plainly reads `variable >> 0`."""
     if not isinstance(constraint, PSD):

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from scpjax.algebra import Cone
 from scpjax.cvxpy.internals import SIGN_TOL, Reduced
 from scpjax.cvxpy.target import cone_of
-from scpjax.cvxpy.terms import Terms
+from scpjax.cvxpy.terms import KeptAtoms
 from scpjax.fusion import lowest, norm, together
 from scpjax.inputs import as_arrays
 from scpjax.linalg.sparse import Pattern, SparseMatrix
@@ -139,7 +139,7 @@ class DataMap:
     """
 
     is_geometric = False
-    terms: Terms | None = None
+    terms: KeptAtoms | None = None
 
     def __init__(self, reduced: Reduced, parameters: Sequence[cp.Parameter], negated: bool) -> None:
         self.is_geometric, self.negated = reduced.is_geometric, negated

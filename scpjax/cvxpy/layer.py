@@ -65,6 +65,8 @@ class Layer(eqx.Module):
         solver_args: Settings of `solver`, such as `tol` and `max_steps`, or those of a cvxpylayers
             program. Another solver's tolerance or limit can tighten ours, and never loosens it.
         devices: A list of devices, or a mesh, over which to split leading batch axes.
+        keep_atoms: Keep `log_det` and the quantum entropies in the objective, exactly. If not,
+            CVXPY turns them into cones.
     """
 
     _data: DataMap = eqx.field(static=True, repr=False)
@@ -85,6 +87,7 @@ class Layer(eqx.Module):
         solver_args: SolverArgs | None = None,
         *,
         devices: Sequence[Any] | Mesh | None = None,
+        keep_atoms: bool = True,
     ) -> None:
         self._mesh = None if devices is None else choose_mesh(devices, None)
         self.solver, ignored = solver_and_ignored(solver)
@@ -92,7 +95,7 @@ class Layer(eqx.Module):
         # A bad setting is refused here, and not at the first call.
         self._options.settings(self.solver, None, np.float64)
         self._data, self._outputs = maps_of(
-            problem, parameters, variables, gp, verbose, canon_backend
+            problem, parameters, variables, gp, verbose, canon_backend, keep_atoms
         )
         self._options.warn(self.solver, solver_args, *ignored)
 
@@ -177,7 +180,10 @@ class Layer(eqx.Module):
         return _cold_start(self, solver, parts)
 
     def program(self, *values: ArrayLike) -> ConeProgram:
-        """The cone program for one set of values, to pass to `scpjax.solve` or `write`."""
+        """The cone program for one set of values, to pass to `scpjax.solve` or `write`.
+
+        It has CVXPY's cones for any atoms that the layer itself keeps.
+        """
         parts = self._data.check(values)
         if any(self._batch_shapes(parts)):
             raise ValueError("program takes values without batch axes. Use jax.vmap for a batch.")

@@ -14,7 +14,7 @@ from scpjax.cvxpy.internals import Reduced
 from scpjax.cvxpy.inward import DataMap
 from scpjax.cvxpy.outward import outputs
 from scpjax.cvxpy.target import ParametricTarget
-from scpjax.cvxpy.terms import Term, Terms, cone_for
+from scpjax.cvxpy.terms import KeptAtoms, Term, cone_for
 from scpjax.fusion.arrays import sum_at
 from scpjax.linalg.sparse import Pattern, SparseMatrix
 from scpjax.problems import ConeProgram
@@ -24,18 +24,18 @@ class _Epigraphs(NamedTuple):
     """CVXPY's cones for the atoms.
 
     Attributes:
-        places: Their column for each unknown and each matrix entry of `Terms`. For a weight, it is
-            the column of the bound on that atom.
+        places: Their column for each unknown and each given entry. For a weight, it is the column
+            of the bound on that atom.
     """
 
     data: DataMap
     places: np.ndarray
 
 
-_known: weakref.WeakKeyDictionary[Terms, _Epigraphs] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[KeptAtoms, _Epigraphs] = weakref.WeakKeyDictionary()
 
 
-def lifted(terms: Terms, program: ConeProgram) -> ConeProgram:
+def lifted(terms: KeptAtoms, program: ConeProgram) -> ConeProgram:
     """The program of the model without the atoms, joined to their cones."""
     if terms not in _known:
         _known[terms] = _epigraphs(terms)
@@ -65,12 +65,14 @@ def lifted(terms: Terms, program: ConeProgram) -> ConeProgram:
     )
 
 
-def _epigraphs(terms: Terms) -> _Epigraphs:
+def _epigraphs(terms: KeptAtoms) -> _Epigraphs:
     v, bounds = cp.Variable(len(terms.columns)), []
     for term in terms.terms:
         for copy, weight in enumerate(term.weights):
             packed = (cp.multiply(f[copy], v[i[copy]]) for i, f in term.arguments)
-            atom = getattr(cp, term.name)(*map(functools.partial(_unpacked, term), packed))
+            atom = getattr(cp, term.name)(
+                *map(functools.partial(_unpacked, term), packed), *term.settings
+            )
             bounds.append((atom if atom.is_atom_convex() else -atom) <= v[weight])
     problem = cp.Problem(cp.Minimize(0), bounds)
     reduced = Reduced(problem, ParametricTarget())

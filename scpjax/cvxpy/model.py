@@ -23,6 +23,7 @@ def maps_of(
     gp: bool,
     verbose: bool,
     canon_backend: str | None,
+    keep_atoms: bool,
 ) -> tuple[DataMap, tuple[Output, ...]]:
     """The map from the parameters to the cone program, and those from its solution back."""
     if not isinstance(problem, cp.Problem):
@@ -33,7 +34,7 @@ def maps_of(
     _check_rules(problem, gp)
     if canon_backend not in (None, *BACKENDS):
         raise ValueError(f"canon_backend must be None or one of {BACKENDS}, not {canon_backend!r}.")
-    stripped = Stripped(problem, keeps=not gp)
+    stripped = Stripped(problem, keeps=keep_atoms and not gp)
     problem = stripped.problem
     options = {"gp": gp, "canon_backend": canon_backend}
     try:

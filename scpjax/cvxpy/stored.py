@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from scpjax.cvxpy.inward import Affine, DataMap, Slot
 from scpjax.cvxpy.options import Options
 from scpjax.cvxpy.outward import Gather, Output
-from scpjax.cvxpy.terms import Term, Terms
+from scpjax.cvxpy.terms import KeptAtoms, Term
 from scpjax.linalg.sparse import Pattern
 from scpjax.runtime.mesh import MeshRecord
 
@@ -24,7 +24,7 @@ CLASSES: dict[str, Any] = {
     "options": Options,
     "pattern": Pattern,
     "term": Term,
-    "terms": Terms,
+    "terms": KeptAtoms,
 }
 TAG = "scpjax"
 PARTS = "_data", "_outputs", "_mesh", "_options"

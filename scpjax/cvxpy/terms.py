@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +15,8 @@ from jaxtyping import Array, Int
 from scpjax.algebra import ComplexSemidefinite, Semidefinite
 from scpjax.algebra.blocks import Element
 from scpjax.algebra.hermitian import RealOrComplex
+from scpjax.algebra.spectral import resolution
+from scpjax.algebra.spectrum import Spectrum
 from scpjax.cvxpy.outward import Gather, Output
 from scpjax.form.objective import Scalar
 from scpjax.fusion.arrays import map_blocks, take
@@ -42,6 +45,13 @@ def _relative_entropy_of_state(cone: RealOrComplex, state: Element, y: Element) 
     return entropy - cone.inner(state, cone.log(y))
 
 
+def _relative_entropy_to_state(cone: RealOrComplex, x: Element, state: Element) -> Scalar:
+    """For a given state. If that is singular, only rounding would decide whether this is finite."""
+    spectrum = Spectrum.of(cone.layout, state)
+    is_definite = jnp.all(spectrum.left > resolution(spectrum))
+    return _relative_entropy(cone, x, state) + jnp.where(is_definite, 0, jnp.nan)
+
+
 # Each is the convex one of the atom and its negative.
 FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     "log_det": _log_barrier,
@@ -61,12 +71,13 @@ class Term:
     name: str
     order: int
     is_complex: bool
+    settings: tuple[Any, ...]
     weights: Int[np.ndarray, " count"]
     arguments: list[Gather]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Terms:
+class KeptAtoms:
     """All of a model's.
 
     Attributes:
@@ -135,13 +146,14 @@ class Terms:
 
 
 class _Sum(eqx.Module):
-    terms: Terms = eqx.field(static=True)
+    terms: KeptAtoms = eqx.field(static=True)
 
     def __call__(self, x: Array, given: Array) -> Scalar:
         n, total = self.terms.unknowns, jnp.zeros((), x.dtype)
         for term in self.terms.terms:
             is_given = [*map(self.terms.is_given, term.arguments)]
             function = _relative_entropy_of_state if is_given[0] else FUNCTIONS[term.name]
+            function = _relative_entropy_to_state if is_given[-1] else function
             matrices = [
                 side._replace(indices=side.indices - n)(given) if flag else side(x)
                 for side, flag in zip(term.arguments, is_given, strict=True)

@@ -16,6 +16,11 @@ def contract(left: Array, right: Array, axes: Sequence[int] = (0, 0)) -> Array:
     return lax.optimization_barrier(_written_out(left, right, tuple(axes)))
 
 
+def times(left: Array, right: Array) -> Array:
+    """The matrix product, for members on the last axes."""
+    return contract(left[:, :, None], right[:, None], (1, 0))
+
+
 def adjoint(matrix: Array) -> Array:
     return matrix.swapaxes(0, 1).conj()
 

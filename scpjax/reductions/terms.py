@@ -229,7 +229,9 @@ class Magnitudes:
             error = excess.columns + transpose_times(self.abs_A, overlaps / at.sizes.rows)
         terms, floor = at.sums[not is_dual], at.floors[not is_dual]
         is_felt = terms > LEAST_RESIDUAL[terms.dtype.name] * floor
-        return highest(jnp.where(is_felt, jnp.minimum(error / terms, 1), 0))
+        # The derivative tells that a cone holds by its z against its s, so a faint z needs more.
+        size = terms * jnp.sqrt(jnp.minimum(terms, 1))
+        return highest(jnp.where(is_felt, jnp.minimum(error / size, 1), 0))
 
     def complementary(self, point: Point, at: Terms, tol: Any) -> Point:
         """The point with a zero for the side of each half-line that vanishes to within `tol`."""

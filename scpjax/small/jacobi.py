@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 
 from scpjax.fusion.arrays import take
 from scpjax.fusion.norms import norm, reduce_axes
-from scpjax.fusion.products import adjoint, down
+from scpjax.fusion.products import adjoint, down, times
 
 Matrices = Inexact[Array, "k k *members"]
 
@@ -38,9 +38,9 @@ class _Tables(NamedTuple):
 
 
 def jacobi(
-    matrix: Matrices, *, on_cpu: bool, accuracy: float = 0.0
+    matrix: Matrices, near: Matrices | None = None, *, on_cpu: bool, accuracy: float = 0.0
 ) -> tuple[Float[Array, " k *members"], Matrices]:
-    """Eigenvalues and eigenvectors.
+    """Eigenvalues and eigenvectors, from those of a matrix that is `near` if there is one.
 
     What is left off the diagonal is rounding error, or within `accuracy` of the largest entry.
     Convergence is quadratic, and about log₂k + 3 sweeps reach rounding. An accelerator always takes
@@ -48,6 +48,10 @@ def jacobi(
     """
     k, members, info = len(matrix), matrix.shape[2:], jnp.finfo(matrix.dtype)
     rows = jnp.broadcast_to(down(np.eye(k, dtype=matrix.dtype), matrix), matrix.shape)
+    if near is not None:
+        # One step of Newton and Schulz, or rounding errors would add up from frame to frame.
+        rows = times((3 * rows - times(adjoint(near), near)) / 2, adjoint(near))
+        matrix = times(rows, times(matrix, adjoint(rows)))
     # An odd order gains a first row and column of zeros, which no rotation touches.
     tables, odd = _Tables.of(k + k % 2), k % 2
     places = np.maximum((tables.rows - odd) * k + tables.columns - odd, 0)

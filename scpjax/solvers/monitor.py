@@ -237,7 +237,7 @@ class Monitor:
         passes, passed = found.error <= tol, before.passed
         extra_steps = before.extra_steps + (passed & by_method)
         aligned = found.unsettled <= ALIGNMENT[name] * tol * LENIENCE**extra_steps
-        aligned &= jnp.logical_not(is_undecided)
+        aligned &= jnp.logical_not(is_undecided) & ~found.wants_centring
         # A method that is behind its trial has lost nothing yet.
         has_slipped = ~passes & by_method & jnp.logical_not(is_undecided)
         solved = passes & aligned | passed & (has_slipped | (extra_steps >= MAX_EXTRA_STEPS))

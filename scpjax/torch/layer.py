@@ -31,7 +31,7 @@ class Layer(torch.nn.Module):
     """A DPP model as a `torch.nn.Module`, with no weights of its own.
 
     It takes the arguments of `scpjax.cvxpy.Layer`: `problem`, `parameters` and `variables`, then
-    `solver`, `gp`, `verbose`, `canon_backend`, `solver_args` and `devices`.
+    `solver`, `gp`, `verbose`, `canon_backend`, `solver_args`, `devices` and `keep_atoms`.
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:

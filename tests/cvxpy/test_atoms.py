@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 import scpjax as sj
@@ -120,6 +121,7 @@ def test_a_parameter_on_the_right_of_a_relative_entropy():
     problem = cp.Problem(cp.Minimize(cp.quantum_rel_entr(X, prior)), [cp.trace(X) == 1])
     layer, value = Layer(problem, [prior], [X]), scipy.linalg.expm(drawn(3, False))
     assert_moves_alike(layer, lambda P: (P / jnp.trace(P),), (value,), (drawn(3, False, 1),))
+    assert layer.solve(np.diag([1, 1, 1e-17]))[1].status == sj.Status.invalid_data
 
 
 @pytest.fixture(scope="module")
@@ -148,6 +150,13 @@ def test_statuses_and_warm_starts(precision):
     (again,), warm = layer.solve(*values, warm_start=solution)
     assert_allclose(again, K, atol=1e-6)
     assert warm.stats.newton_steps[0] < solution.stats.newton_steps[0]
+
+
+def test_log_det_has_a_second_derivative():
+    X, most = matrix(cp.Variable, 2, False), cp.Parameter()
+    layer = Layer(cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) <= most]), [most], [X])
+    curvature = jax.jit(jax.hessian(lambda most: layer.solve(most)[1].objective))(4.0)
+    assert curvature == pytest.approx(-2 / 4**2, rel=1e-5)
 
 
 def test_the_program_is_still_a_cone_program_and_a_pickle_still_solves(precision, tmp_path):
@@ -193,3 +202,13 @@ def test_elsewhere_the_atoms_go_to_cvxpy():
     assert Layer(inside_another, [least], [X]).explain().kept == ()
     to_a_face = cp.Problem(cp.Minimize(cp.quantum_rel_entr(X, np.diag([1.0, 0]))))
     assert Layer(to_a_face, [], [X]).explain().kept == ()
+    to_sparse = cp.Problem(cp.Minimize(cp.quantum_rel_entr(X, scipy.sparse.eye_array(2))))
+    assert Layer(to_sparse, [], [X]).explain().kept == ("quantum_rel_entr",)
+    assert Layer(to_sparse, [], [X], keep_atoms=False).explain().kept == ()
+
+
+def test_the_program_has_the_quadrature_that_the_model_asks_for():
+    X, Y = matrix(cp.Variable, 2, False), matrix(cp.Variable, 2, False)
+    problems = (cp.Problem(cp.Minimize(cp.quantum_rel_entr(X, Y, (m, m)))) for m in (1, 2))
+    coarse, fine = (Layer(problem, [], [X]).program().cone.dim for problem in problems)
+    assert coarse < fine

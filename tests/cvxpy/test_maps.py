@@ -44,7 +44,7 @@ def dense(value):
 
 def check_maps(problem, parameters, gp=False):
     duals = [v for constraint in problem.constraints for v in constraint.dual_variables]
-    layer = Layer(problem, parameters, problem.variables() + duals, gp=gp)
+    layer = Layer(problem, parameters, problem.variables() + duals, gp=gp, keep_atoms=False)
     assert all(dual.value is None for dual in duals)
 
     values = [dense(p.value_sparse if p.sparse_idx else p.value) for p in parameters]

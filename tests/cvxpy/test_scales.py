@@ -75,8 +75,8 @@ def test_one_term_of_a_geometric_program_may_dwarf_the_others():
     """Each x is √(b/a)."""
     x, a, b = cp.Variable(3, pos=True), cp.Parameter(3, pos=True), cp.Parameter(3, pos=True)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(a, x) + cp.multiply(b, x**-1))))
-    first = np.ones((49, 3))
-    first[:, 0] = np.geomspace(1, 1e12, 49)
+    first = np.ones((400, 3))
+    first[:, 0] = np.geomspace(1, 1e12, 400)
     layer = Layer(problem, [a, b], [x], gp=True)
     found, gradients = solved(layer, lambda x: x[1], first, first * [4, 9, 2])
     assert np.abs(found / np.sqrt([4, 9, 2]) - 1).max() < 1e-3

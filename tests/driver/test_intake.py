@@ -23,7 +23,7 @@ CALLS = {
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_a_new_tiny_pattern_is_not_traced_again(call):
     def program(offset):
-        (equation,) = jax.make_jaxpr(lambda: call(scipy.sparse.eye_array(3, k=offset)))().eqns
+        equation, *_ = jax.make_jaxpr(lambda: call(scipy.sparse.eye_array(3, k=offset)))().eqns
         return equation.params["jaxpr"]
 
     assert program(0) is program(1)

@@ -44,18 +44,33 @@ def departure(V):
 
 
 @pytest.mark.parametrize(("k", "dtype"), KINDS)
-@pytest.mark.parametrize("route", ["cpu", "accelerator"])
+@pytest.mark.parametrize("route", ["cold", "near", "far", "accelerator"])
 def test_jacobi_is_as_accurate_as_lapack(k, dtype, route):
     M = matrices(k, dtype)
     reference = np.linalg.eigh(M)
+    start = {"near": [reference[1]], "far": [np.roll(reference[1], 1, 0)]}.get(route, [])
     if route == "accelerator":
         with lockstep():
             lowered = jax.jit(jax.vmap(eigh)).lower(M)
     else:
-        lowered = jax.jit(jax.vmap(eigh)).lower(M)
+        lowered = jax.jit(jax.vmap(eigh)).lower(M, *start)
     assert "lapack" not in lowered.as_text()
-    found = errors(M, *lowered.compile()(M))
+    found = errors(M, *lowered.compile()(M, *start))
     assert np.all(found <= 4 * np.maximum(errors(M, *reference), k))
+
+
+def test_a_frame_stays_orthogonal_however_often_it_is_handed_on():
+    M = matrices(8, float)
+
+    def follow(M):
+        return jax.lax.fori_loop(
+            0,
+            2000,
+            lambda i, last: eigh(M + np.eye(8, k=1) * i + np.eye(8, k=-1) * i, last[1]),
+            eigh(M),
+        )
+
+    assert departure(np.asarray(jax.jit(jax.vmap(follow))(M)[1])) <= 30 * np.finfo(float).eps
 
 
 def test_a_member_does_not_depend_on_its_neighbours():

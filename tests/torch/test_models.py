@@ -3,6 +3,7 @@
 import pathlib
 import re
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -48,3 +49,16 @@ def test_the_manual_page_trains():
     exec("\n".join(re.findall(r"^```py\n(.*?)^```", page, re.S | re.M)), names)
     assert names["losses"][-1] < names["losses"][0] / 10
     assert names["solved"].all()
+
+
+def test_a_kept_entropy_has_its_gradient_in_a_complex_state():
+    X, H = cp.Variable((2, 2), hermitian=True), cp.Parameter((2, 2), hermitian=True)
+    free_energy = cp.real(cp.trace(H @ X)) - cp.von_neumann_entr(X)
+    problem = cp.Problem(cp.Minimize(free_energy), [cp.real(cp.trace(X)) == 1])
+    layer = sj.torch.Layer(problem, [H], [X])
+    assert layer.explain().kept == ("von_neumann_entr",)
+    root = torch.tensor([[1, 2 - 1j], [0.5j, -1]], dtype=torch.complex128, requires_grad=True)
+    weights = torch.linalg.matrix_exp(-(root + root.mH))
+    states = layer(root + root.mH)[0], weights / weights.trace()
+    found, wanted = (torch.autograd.grad(state[0, 1].imag, root)[0] for state in states)
+    torch.testing.assert_close(found, wanted, atol=1e-6, rtol=0)

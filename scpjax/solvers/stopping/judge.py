@@ -229,7 +229,8 @@ class Judge:
         # Rounded data may have no solution below their own error, so the path keeps a point there.
         rounding = ALIKE * self.tolerances.rounding(of_gap.dtype)
         is_kept = (2 * of_gap <= rounding) & (of_dual > rounding)
-        return is_kept | is_last & (jnp.maximum(of_dual, product / (1 + of_s * of_z)) > target)
+        misalignment = product / (ALIKE * (1 + of_s * of_z))
+        return is_kept | is_last & (jnp.maximum(of_dual, misalignment) > target)
 
     def _in_norm(
         self, point: Point, at: Terms, image: Element, stated: Conditions, scaled: Conditions

@@ -24,7 +24,7 @@ from scpjax.xla.branches import when
 
 # Terms that vanish count as the largest do, up to 1. If all vanish, those of a row count as this,
 # and those of a column as its square.
-LEAST_SHARE = {"float64": 1e-4, "float32": 3e-1}
+VANISHED = {"float64": 1e-4, "float32": 3e-1}
 # x moves by this many rounding units to show the noise in ∇f, which may be as many times more.
 NUDGE = 4.0
 # Along a ray, x·∇f keeps its value for −ln x, the slowest fall that still counts as unbounded.
@@ -56,7 +56,7 @@ def tangent_at(data: Magnitudes, start: Vector, x: Vector, tol: Scalar) -> Magni
         dot(jnp.abs(x), kept),
     )
 
-    share, one = LEAST_SHARE[name], data.most_floor
+    share, one = VANISHED[name], data.most_floor
     floors = Sides(
         jnp.clip(reach, share * one.rows, one.rows),
         jnp.clip(peak, share**2 * one.columns, one.columns),
