@@ -90,6 +90,10 @@ MECHANISMS = {
         *("reductions/rescaling.py", "jnp.where(lowers, most_z, jnp.inf)", "jnp.inf"),
         *(OPTIMALITY, "price_between"),
     ),
+    "its levels": (
+        *("driver/driver.py", "found.levels,", "footing.levels,"),
+        *(SCALES, "geometric"),
+    ),
     "a pass for a faint variable": (
         *("driver/driver.py", "UNCERTAIN = 1e-3", "UNCERTAIN = 2.0"),
         *(SCALES, "geometric"),

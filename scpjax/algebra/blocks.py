@@ -118,7 +118,7 @@ class StackScaling(Protocol):
 
     def __init__(self, block: Any, at: Iterates) -> None: ...
 
-    def target(self, centring: Float[Array, ""], correction: Stacked) -> Stacked:
+    def target(self, centring: Float[Array, "copies 1"], correction: Stacked) -> Stacked:
         """The right side, for σμ = `centring`."""
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Array) -> tuple[Array, Stacked]:

@@ -31,6 +31,7 @@ from scpjax.small.dense import definite_factor
 from scpjax.small.depth import depth
 
 Scalar = Float[Array, ""]
+Each = Float[Array, "copies 1"]
 
 # At this reciprocal of the step to the boundary the method takes a full step.
 FULL_STEP = 0.98
@@ -58,7 +59,7 @@ class HalfLineScaling(_SymmetricScaling):
     def prepare(block: Block, bases: None, scaled: Stacked) -> Stacked:
         return jnp.where(scaled > 0, 1 / scaled, 0)
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         return (centring - correction) * self.at.prepared - self.at.scaled
 
     def follow(self, of_s: Stacked, of_z: Stacked, least: Scalar) -> tuple[Scalar, Stacked]:
@@ -86,7 +87,7 @@ class SecondOrderScaling(_SymmetricScaling):
         index = np.arange(block.dim)[None]
         return bases, k[2] * jnp.where(index == 0, square, jnp.where(index == 1, 1 / square, 1))
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         scaled, side = self.at.scaled, centring * self._identity - correction
         square, overlap = _dots((scaled, scaled), (scaled, side))
         mean, of_side = _mean(scaled), _mean(side)
@@ -144,7 +145,7 @@ class MatrixScaling(_SymmetricScaling):
 
         return map_blocks(one, s, z)
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         is_diagonal = np.equal(*self.block.pairs)
         places = (np.flatnonzero(is_diagonal)[side] for side in self.block.pairs)
         left, right = (1 / take(self.at.root, indices, axis=1) for indices in places)
@@ -178,9 +179,10 @@ class AlgebraScaling(_SymmetricScaling):
         )
         return frame, _decompose(frame.layout, frame.from_peirce(scaled.ravel()))
 
-    def target(self, centring: Scalar, correction: Stacked) -> Stacked:
+    def target(self, centring: Each, correction: Stacked) -> Stacked:
         """In the frame of λ, the product with it has the pair weights (λᵢ + λⱼ)/2."""
         frame, scaled_frame = self.at.prepared
+        centring = jnp.broadcast_to(centring, correction.shape).ravel()
         side = scaled_frame.diagonal(centring - scaled_frame.left**2) - correction.ravel()
         target = frame.to_peirce(
             scaled_frame.from_peirce(2 * side / (scaled_frame.left + scaled_frame.right))

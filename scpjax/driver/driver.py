@@ -213,11 +213,11 @@ class Driver:
     def _first_footing(self) -> Footing:
         form, (scaling, origin, *_) = self.chain.form, self.conditioning
         cost = cast(Quadratic, form.objective).q if form.is_plain_conic else None
-        return Footing(scaling, origin, cost)
+        return Footing(scaling, origin, jnp.ones_like(form.b), cost)
 
     def begin(self, state: DriverState) -> tuple[NewtonLoop, LoopState, Any]:
         """The loop of a pass, its first state, and the step at which the pass must end."""
-        scaling, origin, cost = state.footing
+        scaling, origin, levels, cost = state.footing
         monitor, problem = self.monitor, self.problem
         plain, log, tolerances = self.chain.form, state.log, monitor.tolerances
         if cost is not None:
@@ -240,7 +240,7 @@ class Driver:
             x,
         )
         tactics = self.opening.of(self.tactics) if self.opening else self.tactics
-        loop = NewtonLoop(form, problem.plan, tactics, monitor, judge)
+        loop = NewtonLoop(form, problem.plan, tactics, monitor, judge, levels)
         progress = log.progress
 
         is_first, warm = progress.first_step == 0, None
@@ -367,7 +367,9 @@ class Driver:
         moved = result.verdict._replace(point=found.scaling.restrict(result.verdict.point))
         result = select(ending.is_uneven & ~wants_pass, BestPoint(scaling, moved), result)
         origin = footing.origin.in_units(found.scaling).then(found.origin)
-        footing = Footing(scaling, origin, select(ending.is_raised, cost, footing.cost))
+        footing = Footing(
+            scaling, origin, found.levels, select(ending.is_raised, cost, footing.cost)
+        )
 
         refits = wants_pass & (
             (jnp.maximum(found.move, found.shift) >= WORTHWHILE_MOVE) | ending.is_raised

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from scpjax.algebra.blocks import Element
 from scpjax.form import Point
 from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
@@ -94,11 +95,13 @@ class Footing(NamedTuple):
     """How a pass sees the problem.
 
     Attributes:
+        levels: The size of s∘z at which the central path starts, for each row.
         cost: The q to iterate on, before scaling, for a plain cone program.
     """
 
     scaling: Scaling
     origin: Origin
+    levels: Element
     cost: Any
 
 

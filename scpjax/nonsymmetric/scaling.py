@@ -84,9 +84,9 @@ class BarrierScaling:
     def prepare(block: Any, axes: Frames, scaled: Triples) -> None:
         return None
 
-    def target(self, centring: Float[Array, ""], correction: Triples) -> Triples:
+    def target(self, centring: Float[Array, "copies 1"], correction: Triples) -> Triples:
         """The right side over `root`, for σμ = `centring`."""
-        central = self.barrier.rows[0] * (math.sqrt(3) * centring) - Triple.of(correction)
+        central = self.barrier.rows[0] * (math.sqrt(3) * centring[:, 0]) - Triple.of(correction)
         side = _slack(self.block, central) - self.s
         return Triple(*(axis @ side for axis in self._axes)).rows() / self.root
 

@@ -7,7 +7,8 @@ The origin takes over whatever x, and the multipliers of linear rows, have beyon
 still to be resolved. This is the iterative refinement of Gleixner, Steffy and Wolter.
 
 Each row and column then has a primal and a dual size, and gets the factor that makes them equal.
-Their product, which no factor changes, is its *level*.
+Their product, which no factor changes, is its *level*. The central path starts from those levels,
+and so resolves them all at one pace.
 """
 
 import functools
@@ -36,7 +37,7 @@ LEAST_LEVEL = {"float64": 1e-14, "float32": 1e-6}
 
 
 class Fit(NamedTuple):
-    """New units, as factors on the present ones; and in those, the origin.
+    """New units, as factors on the present ones; and in those, the origin and the levels.
 
     Attributes:
         move: The most that any unit changes, as a ratio.
@@ -45,6 +46,7 @@ class Fit(NamedTuple):
 
     scaling: Scaling
     origin: Origin
+    levels: Element
     move: Scalar | float
     shift: Scalar | float
 
@@ -52,7 +54,7 @@ class Fit(NamedTuple):
     def only(cls, scaling: Scaling) -> "Fit":
         """These units, for a pass that starts afresh."""
         origin = Origin(jnp.zeros_like(scaling.column), jnp.zeros_like(scaling.row))
-        return cls(scaling, origin, math.inf, 0.0)
+        return cls(scaling, origin, jnp.ones_like(scaling.row), math.inf, 0.0)
 
 
 def fit(
@@ -109,7 +111,7 @@ def fit(
     factors = [jnp.maximum(f, 1 / f) for f in (row, column, dual)]
     ratios, distances = together([*map(norm, factors)], [norm(origin.x), norm(origin.z)])
     move, shift = functools.reduce(jnp.maximum, ratios), jnp.maximum(*distances)
-    return Fit(scaling, origin, move, shift)
+    return Fit(scaling, origin, layout.block_max(jnp.maximum(rows * in_z, least)), move, shift)
 
 
 def _reach(

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import lax
 
+from scpjax.algebra.blocks import Element
 from scpjax.form import Form
 from scpjax.fusion import Flag
 from scpjax.linalg.matrix import Vector
@@ -81,6 +82,7 @@ class NewtonLoop:
         tactics: Tactics,
         monitor: Monitor,
         judge: Judge,
+        levels: Element,
     ) -> None:
         self.form, self.monitor, self.judge = form, monitor, judge
         self.newton, self.tactics, self.has_rescue = plan.newton, tactics, plan.tactics.has_rescue
@@ -90,7 +92,10 @@ class NewtonLoop:
         if plan.tactics.is_piecewise_linear:
             self.inner_tol = finest
         self.multiplier = MultiplierMethod(form, plan, self.inner_tol)
-        self.path = (InteriorPointMethod if form.is_plain_conic else SmoothPath)(form, plan, target)
+        self.path = InteriorPointMethod(form, plan, levels, target)
+        if not form.is_plain_conic:
+            # Its start is the caller's, whatever levels an earlier pass has found.
+            self.path = SmoothPath(form, plan, jnp.ones_like(levels), target)
         self.finish = Finish(form, plan.tactics, target, finest)
         if tactics.has_proximal:
             self.proximal = ProximalMethod.of(form, judge.start, plan.newton.is_matrix_free)

@@ -75,7 +75,7 @@ def test_the_scaling_takes_s_to_z_and_its_step_ends_at_the_boundary(cone):
         inverse_step, _ = scaling.follow(s, z, half, zero, jnp.zeros(()))
         return (
             scaling.frame.from_peirce(of_s / scaling.root),
-            scaling.target(s, z, jnp.zeros(()), zero) + of_s,
+            scaling.target(s, z, zero, zero) + of_s,
             inverse_step,
         )
 

@@ -152,10 +152,15 @@ class Direction(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class InteriorPointMethod:
-    """The iteration on one scaled problem with a quadratic objective."""
+    """The iteration on one scaled problem with a quadratic objective.
+
+    Attributes:
+        levels: The path has s∘z = μ·levels, which is constant within each block.
+    """
 
     form: Form
     plan: Plan
+    levels: Element
     tol: Any
 
     def start(self, x: Vector, is_fitted: Flag) -> PathState:
@@ -164,21 +169,23 @@ class InteriorPointMethod:
         identity = jnp.asarray(form.layout.identity, dtype)
         size = jnp.where(is_fitted, 1, self._first_slack(identity)).astype(dtype)
         scalars = PathScalars.of(dtype, kappa=size, first=size, gap=1, nominal=1, allowed=np.inf)
-        return PathState(jnp.zeros_like(x), size * identity, identity, scalars)
+        z = jnp.sqrt(self.levels) * identity
+        return PathState(jnp.zeros_like(x), size * z, z, scalars)
 
     def linearise(self, state: PathState, at: Residuals, hessian: Any) -> Course:
         """The scaling, and the system for the rates."""
         (x, s, z, scalars), layout, b = state, self.form.layout, self.form.b
         scaling, q = ConeScaling.at(layout, s, z), self._linear_cost(at, hessian)
         frame, inverse_weights = scaling.frame, scaling.inverse_weights
-        overlap, slope, curvature, support, dual, primal, of_s, of_z = together(
+        overlap, slope, curvature, support, dual, primal, of_s, of_z, degree = together(
             *(dot(s, z), dot(at.gradient, x), dot(at.gradient - q, x), dot(b, z)),
             *(norm(at.dual), norm(at.primal + s), norm(s), norm(z)),
+            dot(self.levels, layout.identity.astype(x.dtype) ** 2),
         )
         size = jnp.maximum(dual, primal / scalars.first)
         terms = CourseScalars.of(
             x.dtype,
-            mu=(overlap + scalars.kappa) / (layout.degree + 1),
+            mu=(overlap + scalars.kappa) / (degree + 1),
             gap_residual=slope + support + scalars.kappa,
             tau_slope=scalars.kappa + curvature,
             size=jnp.maximum(size, scalars.nominal),
@@ -213,7 +220,8 @@ class InteriorPointMethod:
     ) -> tuple[Direction, Unknowns]:
         """The right side of the predictor, when `last` is blank, and then of the corrector."""
         scaling, centring = course.scaling, last.lengths.next_centring
-        target = scaling.target(state.s, state.z, centring * course.terms.mu, last.correction)
+        mu = course.terms.mu * self.levels
+        target = scaling.target(state.s, state.z, centring * mu, last.correction)
         top, bottom = (
             (centring - 1) * part for part in jnp.split(course.residuals, [len(state.x)])
         )

@@ -49,11 +49,11 @@ class ConeScaling(NamedTuple):
         prepared = [block.scaling.prepare(block, *share) for block, *share in parts]
         return cls(frame, inverse_weights, root, scaled, prepared)
 
-    def target(self, s: Element, z: Element, centring: Scalar, correction: Element) -> Element:
+    def target(self, s: Element, z: Element, centring: Element, correction: Element) -> Element:
         """The right side, for σμ = `centring`."""
         layout = self.frame.layout
-        parts = zip(self._stacks(s, z), layout.split(correction), strict=True)
-        target = layout.join([stack.target(centring, part) for stack, part in parts], s)
+        parts = zip(self._stacks(s, z), *map(layout.split, (centring, correction)), strict=True)
+        target = layout.join([stack.target(mu[:, :1], part) for stack, mu, part in parts], s)
         return jnp.where(layout.is_equality, 0, target)
 
     def follow(
