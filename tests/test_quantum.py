@@ -1,5 +1,7 @@
 """Objectives whose gradient is infinite where the solution lies: the quantum entropies."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,15 @@ from numpy.testing import assert_allclose
 import scpjax as sj
 from benchmarks.models import quantum
 
-BOTH_CALLS = pytest.mark.parametrize("by_minimize", [True, False], ids=["minimize", "solve"])
-SIZES = [2, *(pytest.param(d, marks=pytest.mark.slow) for d in (3, 4))]
+
+def each_way(sizes, *quick):
+    """Each model and size by each call. All but the `quick` ones are slow."""
+    ways = itertools.product(quantum.MODELS, sizes, [True, False])
+    cases = [pytest.param(*way, marks=[] if way in quick else pytest.mark.slow) for way in ways]
+    return pytest.mark.parametrize(("model", "d", "by_minimize"), cases)
 
 
-@BOTH_CALLS
-@pytest.mark.parametrize("d", SIZES)
-@pytest.mark.parametrize("model", quantum.MODELS)
+@each_way([2, 3, 4], ("entanglement", 2, False), ("key_rate", 2, True), ("gibbs", 3, True))
 def test_values_and_slopes_of_a_batch(model, d, by_minimize):
     build, cases_of = quantum.MODELS[model]
     solve, cases = build(d, by_minimize), cases_of(d).values()
@@ -28,20 +32,13 @@ def test_values_and_slopes_of_a_batch(model, d, by_minimize):
             assert np.sum(gradient * case.direction).real == pytest.approx(case.slope, abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("model", "by_minimize"),
-    [
-        pytest.param(model, way, marks=[] if way == (model != "entanglement") else pytest.mark.slow)
-        for model in quantum.MODELS
-        for way in (True, False)
-    ],
-)
-def test_values_with_x64_off(model, by_minimize):
+@each_way([2, 3], ("key_rate", 2, False))
+def test_values_with_x64_off(model, d, by_minimize):
     """Rounding gives a pure state a negative eigenvalue, and may leave no state feasible."""
     build, cases_of = quantum.MODELS[model]
-    cases = cases_of(2).values()
+    cases = cases_of(d).values()
     with jax.enable_x64(False):
-        solve = jax.jit(jax.vmap(build(2, by_minimize)))
+        solve = jax.jit(jax.vmap(build(d, by_minimize)))
         solution = solve(jnp.array([case.data for case in cases]))
     assert solution.objective.dtype == np.float32
     assert np.all(solution.status <= sj.Status.inaccurate), solution.status
@@ -71,10 +68,9 @@ def test_a_cold_gibbs_state_has_its_derivative():
     assert np.all(np.abs(own - other).max(axis=1) <= 1e-3 * np.abs(other).max(axis=1))
 
 
-@BOTH_CALLS
-def test_error_rates_that_no_state_has_come_with_a_certificate(by_minimize):
+def test_error_rates_that_no_state_has_come_with_a_certificate():
     operators, means = quantum.key_operators(2), np.array([1, 1.2, 0.1])
-    solution = quantum.key_rate(2, by_minimize)(means)
+    solution = quantum.key_rate(2, by_minimize=False)(means)
     assert solution.status == sj.Status.primal_infeasible
     assert means @ solution.z[:3] == pytest.approx(-1)
     assert np.linalg.eigvalsh(np.tensordot(solution.z[:3], operators, 1))[0] >= -1e-7

@@ -15,7 +15,7 @@ import scpjax as sj
 from benchmarks.models import quantum
 from scpjax.cvxpy import Layer
 
-KINDS = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
+SLOW = pytest.mark.slow
 
 
 def matrix(kind, k, is_complex):
@@ -42,7 +42,7 @@ def assert_moves_alike(found, wanted, values, directions, atol=1e-6):
         assert_allclose(own, other, atol=atol)
 
 
-@KINDS
+@pytest.mark.parametrize("is_complex", [pytest.param(False, marks=SLOW), True])
 def test_a_gibbs_state_with_its_dual_and_its_temperature(is_complex):
     X, H = matrix(cp.Variable, 3, is_complex), matrix(cp.Parameter, 3, is_complex)
     T, unit = cp.Parameter(nonneg=True), real(cp.trace(X)) == 1
@@ -66,7 +66,7 @@ def test_a_gibbs_state_with_its_dual_and_its_temperature(is_complex):
         assert_moves_alike(found, wanted, values, directions, atol=1e-5)
 
 
-@KINDS
+@pytest.mark.parametrize("is_complex", [False, pytest.param(True, marks=SLOW)])
 def test_water_filling_has_a_parameter_inside_log_det(is_complex):
     X, noise = matrix(cp.Variable, 3, is_complex), matrix(cp.Parameter, 3, is_complex)
     problem = cp.Problem(cp.Maximize(cp.log_det(noise + X)), [X >> 0, real(cp.trace(X)) <= 1])
@@ -84,7 +84,8 @@ def test_water_filling_has_a_parameter_inside_log_det(is_complex):
     assert layer.check_derivative(value).x_well_defined
 
 
-def test_the_relative_entropy_of_entanglement_of_any_state():
+@pytest.mark.parametrize("dtype", [np.complex64, pytest.param(np.complex128, marks=SLOW)])
+def test_the_relative_entropy_of_entanglement_of_any_state(dtype):
     sigma, rho = matrix(cp.Variable, 4, True), matrix(cp.Parameter, 4, True)
     is_ppt = cp.partial_transpose(sigma, (2, 2), 1) >> 0
     problem = cp.Problem(
@@ -93,14 +94,9 @@ def test_the_relative_entropy_of_entanglement_of_any_state():
     layer, cases = Layer(problem, [rho], [sigma]), quantum.entanglement_cases(2).values()
     states = np.array([case.data for case in cases])
     wanted = [case.value - quantum.entropy(case.data) for case in cases]
-    for dtype, atol in (np.complex128, 1e-6), (np.complex64, 1e-5):
-        solution = layer.solve(states.astype(dtype))[1]
-        assert np.all(solution.status == sj.Status.optimal)
-        assert_allclose(solution.objective, wanted, atol=atol)
-    assert (
-        layer.solve(np.array([np.diag([1.1, 0, 0, -0.1])] * 7))[1].status[0]
-        == sj.Status.invalid_data
-    )
+    solution = layer.solve(np.array([*states, np.diag([1.1, 0, 0, -0.1])], dtype))[1]
+    assert list(solution.status) == [sj.Status.optimal] * len(states) + [sj.Status.invalid_data]
+    assert_allclose(solution.objective[:-1], wanted, atol=1e-6 if dtype == np.complex128 else 1e-5)
 
 
 def test_a_key_rate_has_variables_on_both_sides():
@@ -116,6 +112,7 @@ def test_a_key_rate_has_variables_on_both_sides():
         assert case.slope is None or gradient[2] == pytest.approx(case.slope, abs=1e-4)
 
 
+@SLOW
 def test_a_parameter_on_the_right_of_a_relative_entropy():
     X, prior = matrix(cp.Variable, 3, False), matrix(cp.Parameter, 3, False)
     problem = cp.Problem(cp.Minimize(cp.quantum_rel_entr(X, prior)), [cp.trace(X) == 1])
@@ -152,6 +149,7 @@ def test_statuses_and_warm_starts(precision):
     assert warm.stats.newton_steps[0] < solution.stats.newton_steps[0]
 
 
+@SLOW
 def test_log_det_has_a_second_derivative():
     X, most = matrix(cp.Variable, 2, False), cp.Parameter()
     layer = Layer(cp.Problem(cp.Maximize(cp.log_det(X)), [cp.trace(X) <= most]), [most], [X])
@@ -166,6 +164,7 @@ def test_the_program_is_still_a_cone_program_and_a_pickle_still_solves(precision
     assert found == pytest.approx(layer.solve(np.array([S] * 4), np.full(4, 0.1))[1].objective[0])
 
 
+@SLOW
 def test_the_program_of_a_relative_entropy_is_cvxpys_approximation():
     X, rho = matrix(cp.Variable, 2, False), matrix(cp.Parameter, 2, False)
     cost = cp.quantum_rel_entr(rho, X) + cp.sum_squares(cp.trace(X) - 1)

@@ -148,7 +148,9 @@ def test_no_change_gives_a_wrong_answer_and_nearly_all_are_solved(name, way):
     assert np.mean(solved) >= 0.99
 
 
-@pytest.mark.parametrize("name", ["half-lines", "second-order"])
+@pytest.mark.parametrize(
+    "name", ["half-lines", pytest.param("second-order", marks=pytest.mark.slow)]
+)
 def test_a_smooth_objective_is_as_safe(name):
     """It has no origin for x, so a mask in a square may defeat it."""
     block = BLOCKS[name]

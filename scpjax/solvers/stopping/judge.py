@@ -229,7 +229,7 @@ class Judge:
         # Rounded data may have no solution below their own error, so the path keeps a point there.
         rounding = ALIKE * self.tolerances.rounding(of_gap.dtype)
         is_kept = (2 * of_gap <= rounding) & (of_dual > rounding)
-        misalignment = product / (ALIKE * (1 + of_s * of_z))
+        misalignment = product / (1 + of_s * of_z)
         return is_kept | is_last & (jnp.maximum(of_dual, misalignment) > target)
 
     def _in_norm(
