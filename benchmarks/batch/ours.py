@@ -33,7 +33,10 @@ class ScpjaxLayer:
             (output,), solution = batch(*values)
             return jnp.sum(output**2) / 2, (output, solution)
 
-        self.program = problem if layer.explain().kept else None
+        def as_cone_program(*values: Any) -> sj.Solution:
+            return sj.solve(layer.program(*values), layer.solver)
+
+        self.conic = jax.vmap(as_cone_program, model.axes) if layer.explain().kept else None
         self.tol = task.tol
         self.function = jax.jit(jax.grad(loss, has_aux=True) if task.gradient else loss)
 
@@ -45,11 +48,11 @@ class ScpjaxLayer:
 
     def answer(self, data: tuple[Any, ...], result: Any) -> Answer:
         solution = result[1][1]
-        if self.program is None:
+        if self.conic is None:
             return answer_of(solution)
         # A layer that keeps atoms has no point of the cone program for the judge. So that program
         # is solved too, and its point counts where the layer has reached the same value.
-        conic = sj.solve_batch(self.program, sj.Automatic(tol=self.tol))
+        conic = self.conic(*data)
         errors = jnp.abs(solution.objective - conic.objective) / (1 + jnp.abs(conic.objective))
         agrees = (solution.status == sj.Status.optimal) & (errors <= 2 * self.tol)
         x = jnp.where(agrees[:, None], conic.x, jnp.nan)

@@ -20,15 +20,37 @@ from scpjax.algebra.spectrum import Spectrum
 from scpjax.cvxpy.outward import Gather, Output
 from scpjax.form.objective import Scalar
 from scpjax.fusion.arrays import map_blocks, take
+from scpjax.fusion.matmul import chain
+from scpjax.linalg.matrix import Square
 from scpjax.linalg.sparse import Matrix, Pattern, SparseMatrix
 from scpjax.problems import Composite, ConeProgram
+from scpjax.small.dense import inverse_factor
 
 # A given state may have eigenvalues this far below zero, as a share of its largest entry.
 STATE_ROUNDING = 1e-6
 
 
 def _log_barrier(cone: RealOrComplex, x: Element) -> Scalar:
-    return -cone.spectral_sum(jnp.log, x)
+    """−ln det. A complex matrix has each eigenvalue twice in its real form."""
+    parts = cone.to_components(x)
+    if cone.components == 1:
+        return -_log_det(parts[0])
+    return -_log_det(jnp.block([[parts[0], -parts[1]], [parts[1], parts[0]]])) / 2
+
+
+@jax.custom_jvp
+def _log_det(matrix: Square) -> Scalar:
+    return -2 * jnp.log(jnp.diagonal(inverse_factor(matrix))).sum()
+
+
+@jax.custom_jvp
+def _inverse(matrix: Square) -> Square:
+    factor = inverse_factor(matrix)
+    return chain(factor.T, factor)
+
+
+_log_det.defjvps(lambda change, _, matrix: jnp.sum(_inverse(matrix) * change))
+_inverse.defjvps(lambda change, inverse, _: -chain(inverse, change, inverse))
 
 
 def _relative_entropy(cone: RealOrComplex, x: Element, y: Element) -> Scalar:
