@@ -122,8 +122,8 @@ class Magnitudes:
         is_empty = (A @ jnp.ones_like(q) == 0) & ~form.layout.is_curved
         b = jnp.abs(maps.turned(form.b)) + is_empty * scaling.ones[0]
         data = Sides(b * form.active, jnp.abs(q))
-        # Only a cone program can have a second pass. Another's floor is 1, scaled or not, but a
-        # smoothed one's stays above the rounding errors of the solve.
+        # The floor of any but a plain cone program is at most 1, scaled or not. A smoothed one's
+        # stays above the rounding errors of the solve.
         least = 0.0 if form.softness is None else 10 * LEAST_REACH
         most = (1.0, 1.0) if is_plain_conic else (jnp.clip(one, least, 1) for one in scaling.ones)
         magnitudes = cls(form, maps, A, P, data, Sides(*most))

@@ -92,12 +92,6 @@ class Precision:
                 found = function(*self.convert(_unpacked(constant)))
         return jax.tree.map(lambda leaf: checkpoint_name(leaf, OUTCOME), found)
 
-    def in_stages(
-        self, find: Any, finish: Callable[[Any, Any], T], data: PyTree, *hints: PyTree
-    ) -> T:
-        """`finish(data, find(data, *hints))`, with `find` a constant to autodiff."""
-        return self.run(finish, data, self.as_constant(find, data, *hints))
-
     def convert(self, tree: PyTree) -> PyTree:
         """The tree with its real and complex arrays in the arithmetic's dtype."""
         if self.arithmetic == self.data:

@@ -40,7 +40,8 @@ def finish(data, found):
 @jax.jit
 def staged(a, b):
     """b√a: an iteration finds the root, and two of Newton's steps attach its derivatives."""
-    return WIDE.in_stages(lambda data: per_member(shifted_root)(data[0]), finish, (a, b))[0]
+    found = WIDE.as_constant(per_member(shifted_root), a)
+    return WIDE.run(finish, (a, b), found)[0]
 
 
 def exact(a, b):
@@ -124,7 +125,7 @@ def test_an_effect_happens_once():
         jax.debug.callback(lambda a: seen.append(a.tolist()), a)
         return a
 
-    jax.jit(jax.grad(lambda a: WIDE.in_stages(find, lambda a, _: a.sum(), a)))(A)
+    jax.jit(jax.grad(lambda a: WIDE.run(lambda a, _: a.sum(), a, WIDE.as_constant(find, a))))(A)
     jax.effects_barrier()
     assert seen == [A.tolist()]
 

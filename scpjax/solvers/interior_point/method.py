@@ -239,8 +239,10 @@ class InteriorPointMethod:
         along, along_rates = together(dot(course.gap_row, solution), dot(course.gap_row, rates))
         along_guess = guess * (terms.gap_residual + terms.tau_slope - 2 * kappa)
         defect = share * terms.gap_residual + tau_target - expected * terms.tau_slope + along
+        if course.dual is not None:
+            defect += centring * together(dot(state.x, course.dual))[0]
         slope = terms.tau_slope - along_guess - along_rates
-        dtau = self._tau_change(state, course, defect, centring, expected, slope)
+        dtau = jnp.where(self._is_tau_frozen(state), 0, expected + defect / slope)
         now = before.replace(centring=centring, dtau=dtau, dkappa=tau_target - kappa * dtau)
         change = solution + (now.dtau - expected) * rates
 
@@ -294,19 +296,9 @@ class InteriorPointMethod:
         is_equality = self.form.layout.is_equality
         return np.where(is_equality, ON_EQUALITIES[dtype.name], ON_CONES[dtype.name]).astype(dtype)
 
-    def _tau_change(
-        self,
-        state: PathState,
-        course: Course,
-        defect: Scalar,
-        centring: Scalar,
-        expected: Scalar,
-        slope: Scalar,
-    ) -> Scalar:
-        """dτ, from the `defect` that the third equation has if it is as `expected`."""
-        # That equation adds up all terms, so in the end its rounding error would decide τ.
-        is_frozen = (self._guess(state) > 0) & (state.scalars.gap < FROZEN_TAU * self.tol)
-        return jnp.where(is_frozen, 0, expected + defect / slope)
+    def _is_tau_frozen(self, state: PathState) -> Flag:
+        """The third equation adds up all terms, so in the end its rounding error would decide τ."""
+        return (self._guess(state) > 0) & (state.scalars.gap < FROZEN_TAU * self.tol)
 
     def _length(
         self, state: PathState, direction: Direction, at: Residuals, hessian: Any

@@ -102,19 +102,9 @@ class SmoothPath(InteriorPointMethod):
         """None on the cones, where it would let x cross the boundary."""
         return super()._least_inverse_weights(dtype) * self.form.layout.is_equality
 
-    def _tau_change(
-        self,
-        state: PathState,
-        course: Course,
-        defect: Scalar,
-        centring: Scalar,
-        expected: Scalar,
-        slope: Scalar,
-    ) -> Scalar:
+    def _is_tau_frozen(self, state: PathState) -> Flag:
         scalars = state.scalars
-        defect += centring * together(dot(state.x, course.dual))[0]
-        is_settled = (scalars.kappa < 1) & (scalars.is_centring | (scalars.gap < SETTLED_GAP))
-        return jnp.where(is_settled, 0, expected + defect / slope)
+        return (scalars.kappa < 1) & (scalars.is_centring | (scalars.gap < SETTLED_GAP))
 
     def _length(
         self, state: PathState, direction: Direction, at: Residuals, hessian: Any
@@ -130,13 +120,13 @@ class SmoothPath(InteriorPointMethod):
             length = carry[0] / 2
             x = self._moved(state, direction, length)
             value, gradient = jax.value_and_grad(objective.value)(x)
-            slope, curvature, is_finite = together(
+            slope, curvature, zero_or_nan = together(
                 dot(at.gradient, x - at.x),
                 dot(x - at.x, hessian_times(hessian, x - at.x)),
                 dot(0 * gradient, x),
             )
             allowed = OF_CURVATURE * jnp.abs(curvature) / length + OF_GAP * length * gap
-            rise = jnp.abs(value - before - slope) + is_finite
+            rise = jnp.abs(value - before - slope) + zero_or_nan
             return length, gradient, rise <= allowed + noise * (jnp.abs(before) + size)
 
         length, gradient, passes = lax.while_loop(
